@@ -1,0 +1,39 @@
+"""Joint matrix triangularization for pymanopt, with error certificates."""
+
+from jtri_manopt import certificates
+from jtri_manopt._status import ConvergenceWarning, Status
+from jtri_manopt.ground_truth import GroundTruth
+from jtri_manopt.optimizers._gauss_newton import GaussNewton
+from jtri_manopt.optimizers._jacobi import Jacobi
+from jtri_manopt.optimizers._registry import OPTIMIZERS, register_optimizer
+from jtri_manopt.optimizers._result import Iteration, Result
+from jtri_manopt.problem._cost import cost, euclidean_gradient, euclidean_hessian
+from jtri_manopt.problem._linearization import Linearization
+from jtri_manopt.problem._manifolds import UnitaryGroup
+from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.schur import joint_schur
+from jtri_manopt.solve import SchurResult, solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "OPTIMIZERS",
+    "ConvergenceWarning",
+    "GaussNewton",
+    "GroundTruth",
+    "Iteration",
+    "Jacobi",
+    "JointTriangularization",
+    "Linearization",
+    "Result",
+    "SchurResult",
+    "Status",
+    "UnitaryGroup",
+    "certificates",
+    "cost",
+    "euclidean_gradient",
+    "euclidean_hessian",
+    "joint_schur",
+    "register_optimizer",
+    "solve",
+]

@@ -1,0 +1,88 @@
+"""The command line: ``python -m jtri_manopt [FILE]``."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jtri_manopt import _files
+from jtri_manopt._status import ConvergenceWarning
+from jtri_manopt.ground_truth import GroundTruth
+from jtri_manopt.schur import joint_schur
+from jtri_manopt.solve import SchurResult
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command; return 0, 1 for bad input, or 3 without convergence."""
+    options = _parser().parse_args(arguments)
+    subject = options.file
+    try:
+        if options.file is None:
+            print("No file given: solving a built-in example with noise 0.001.")
+            matrices = GroundTruth.random(4, 3, sigma=1e-3).matrices
+        else:
+            matrices = _files.read_matrices(options.file, options.variable)
+        output = options.output
+        if subject and output and output.exists() and output.samefile(subject):
+            raise ValueError("--output would overwrite the input")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # It is in the report.
+            result = joint_schur(matrices)
+        if output is not None:
+            subject = output
+            _files.write_arrays(output, _arrays(result))
+    except (OSError, ValueError, TypeError, MemoryError) as error:
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        print(f"jtri_manopt: {subject or 'error'}: {cause}", file=sys.stderr)
+        return 1
+    print(_report(result))
+    return 0 if result.converged else 3
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m jtri_manopt",
+        description="Jointly triangularize matrices and print their joint eigenvalues.",
+    )
+    parser.add_argument(
+        "file",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help=".npy or .npz (N x d x d), or .mat (d x d x N, or a cell array); "
+        "without it, a built-in example is solved",
+    )
+    parser.add_argument("--variable", metavar="NAME", help="the variable to read")
+    parser.add_argument("--output", type=Path, help="write the result as an .npz file")
+    return parser
+
+
+def _report(result: SchurResult) -> str:
+    count, size = result.eigenvalues.shape
+    table = np.array2string(result.eigenvalues, precision=6, threshold=200)
+    return "\n".join(
+        [
+            f"{count} matrices of size {size} x {size}",
+            "Joint eigenvalues (a row for each matrix, a column for each eigenvalue):",
+            table,
+            f"Relative residual: {result.relative_residual:.3g}",
+            f"Cost: {result.cost:.6g}",
+            f"Status: {result.status} after {result.iterations} Gauss-Newton "
+            f"iterations: {result.status.message}",
+        ]
+    )
+
+
+def _arrays(result: SchurResult) -> dict[str, object]:
+    names = ["point", "triangular", "eigenvalues", "cost", "relative_residual"]
+    arrays = {name: getattr(result, name) for name in [*names, "converged"]}
+    return {**arrays, "status": str(result.status)}
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,89 @@
+"""Small dense linear algebra that every layer uses."""
+
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy.spatial.distance import cdist
+
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+EPS = float(np.finfo(float).eps)
+
+
+def adjoint(matrices: Array) -> Array:
+    """Return the conjugate transpose over the last two axes; a view if real."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def inner(first: Array, second: Array) -> float:
+    """Return the real Euclidean inner product of two arrays of one shape."""
+    return float(np.vdot(first, second).real)
+
+
+def squared_norm(array: Array) -> float:
+    """Return the sum of the squared moduli of all entries."""
+    return inner(array, array)
+
+
+def squared_modulus(array: Array) -> Array:
+    """Return ``|array|²`` entry by entry, without a square root."""
+    return (array * array.conj()).real
+
+
+def binary_scale(array: Array) -> float:
+    """Return a power of two near the largest entry: dividing by it is exact."""
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    largest = max(max(part.max(), -part.min()) for part in parts)
+    return 2.0 ** max(int(np.frexp(largest)[1]) - 1, -1022) if largest else 1.0
+
+
+def safe_norm(array: Array, axis: int | tuple[int, int] | None = None) -> Any:
+    """Return the Euclidean norm, free of overflow and underflow in the squares."""
+    scale = binary_scale(array)
+    return scale * np.linalg.norm(array / scale, axis=axis)
+
+
+@lru_cache(maxsize=8)
+def lower_mask(size: int, dtype: DTypeLike = float) -> Array:
+    """Return the read-only (size, size) array with ones below the diagonal."""
+    return read_only(np.tri(size, k=-1, dtype=dtype))
+
+
+def read_only(array: Array) -> Array:
+    """Lock an array that the package owns against writes, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def phase(values: Array) -> Array:
+    """Return ``values / |values|``, with 1 in place of 0."""
+    values = np.where(values == 0, 1, values)
+    return values / np.abs(values)
+
+
+def orthonormal_factor(matrix: Array) -> Array:
+    """Return the Q of the QR factorization whose R has a positive diagonal."""
+    basis, triangle = np.linalg.qr(matrix)
+    return basis * phase(triangle.diagonal())
+
+
+def reorthonormalize(point: Array) -> Array:
+    """Take a Newton-Schulz step, which squares the defect ``‖UᴴU − I‖``."""
+    return 1.5 * point - 0.5 * point @ (adjoint(point) @ point)
+
+
+def squared_gaps(eigenvalues: Array) -> Array:
+    """Return ``γ_ij = Σ_n |λ_ni − λ_nj|²``, (d, d), from eigenvalues (N, d)."""
+    if eigenvalues.dtype.kind == "c":
+        eigenvalues = np.concatenate([eigenvalues.real, eigenvalues.imag])
+    points = np.ascontiguousarray(eigenvalues.T)
+    return cdist(points, points, "sqeuclidean")
+
+
+def gaussian(rng: np.random.Generator, shape: Any, is_complex: bool = False) -> Array:
+    """Draw real or circular complex Gaussian entries of unit variance."""
+    draw = rng.standard_normal(shape)
+    return (draw + 1j * rng.standard_normal(shape)) / 2**0.5 if is_complex else draw

@@ -1,0 +1,1 @@
+"""The optimizers and their registry. Import these names from `jtri_manopt`."""

@@ -1,0 +1,129 @@
+"""Damped, matrix-free Gauss-Newton."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jtri_manopt._linalg import Array, inner, squared_norm
+from jtri_manopt.optimizers._descent import Descent, Step
+from jtri_manopt.problem._linearization import (
+    Linearization,
+    decrement,
+    preconditioned_slope,
+    resolution,
+    slope,
+)
+
+_MAX_INNER_ITERATIONS = 200
+# The damping at least doubles with each rejection, so this many end any search.
+_MAX_REJECTIONS = 60
+
+
+class GaussNewton(Descent):
+    """Gauss-Newton with Levenberg-Marquardt damping, for any `Linearization`.
+
+    Each step solves ``(JᵀJ + μI) x = −Jᵀr`` by preconditioned conjugate
+    gradients, and is kept only if it lowers the cost. ``μ`` is zero until a step
+    fails. When a large residual makes progress slow, the exact Hessian replaces
+    ``JᵀJ``, if the linearization has it.
+
+    Parameters
+    ----------
+    max_time, max_iterations, max_cost_evaluations, verbosity, log_verbosity
+        As in every pymanopt optimizer.
+    min_gradient_norm, min_step_size : float
+        As in pymanopt, but off by default: no absolute value suits all data.
+    tolerance : float
+        Converged means ``δ ≤ tolerance · cost + rounding²``, where ``δ = gᵀ P g``
+        estimates how far the cost lies above the minimum. If rounding hides any
+        further decrease first, ``δ ≤ 1e-8 · cost`` or the cost's own rounding
+        error is accepted.
+    callback : callable, optional
+        Called with an `Iteration` at the start and after each step. It stops the
+        run by returning a true value or raising StopIteration.
+    """
+
+    def _steps(self, model: Linearization) -> Iterator[Step]:
+        damping, rejections, evaluations = 0.0, 0, 0
+        second_order = False
+        while rejections < _MAX_REJECTIONS:
+            proposal = _propose(model, damping, self._accuracy(model), second_order)
+            if proposal.decrease > 0:
+                trial, evaluations = model.move(proposal.step), evaluations + 1
+                gain = (model.cost - trial.cost) / proposal.decrease
+                if gain > 0:
+                    slow_from = decrement(model) / 10
+                    model = trial
+                    length = squared_norm(proposal.step) ** 0.5 * model.step_unit
+                    yield Step(model, length, evaluations)
+                    second_order |= slow_from < decrement(model) < model.cost / 100
+                    damping = _adjusted(damping, gain, proposal.curvature)
+                    rejections = evaluations = 0
+                    continue
+                del trial
+                if proposal.decrease <= resolution(model):
+                    return
+            damping, rejections = 2 * damping + proposal.curvature, rejections + 1
+
+    def _accuracy(self, model: Linearization) -> float:
+        """Choose the inner tolerance: loose while the linear model is poor."""
+        excess = decrement(model) / model.cost
+        if excess > 0.5:
+            return 0.05
+        enough = 0.3 * (self._tolerance / excess) ** 0.5
+        return min(0.3, max(2e-3, enough))
+
+
+class _Proposal(NamedTuple):
+    """A step, the decrease that the model promises for it, and ``|xᵀHx| / xᵀx``."""
+
+    step: Array
+    decrease: float
+    curvature: float
+
+
+def _propose(
+    model: Linearization, damping: float, accuracy: float, second_order: bool
+) -> _Proposal:
+    """Solve the damped normal equations by preconditioned conjugate gradients.
+
+    The iteration ends when the residual, in the preconditioner's norm, has fallen
+    by the factor ``accuracy``. If the model is not convex at this damping, it
+    promises no decrease.
+    """
+    operator = model.hessian if second_order else model.normal
+    # Vectors of order 1 are safe for an operator that works in single precision.
+    direction = preconditioned_slope(model, damping)
+    unit = squared_norm(direction) ** 0.5
+    target, direction = slope(model) / -unit, direction / -unit
+    step, residual = np.zeros_like(direction), target.copy()
+    energy = inner(residual, direction)
+    goal = accuracy**2 * energy
+    for count in range(min(_MAX_INNER_ITERATIONS, 4 * step.size)):
+        image = operator(direction)
+        if damping:
+            image = image + damping * direction
+        curvature = inner(direction, image)
+        if not curvature > 0:
+            if count and not second_order:  # JᵀJ is singular to rounding.
+                break
+            return _Proposal(step, 0.0, -2 * curvature / squared_norm(direction))
+        step += (energy / curvature) * direction
+        residual -= (energy / curvature) * image
+        smoothed = model.precondition(residual, damping)
+        previous, energy = energy, inner(residual, smoothed)
+        if energy <= goal:
+            break
+        direction = smoothed + (energy / previous) * direction
+    # In conjugate gradients bᵀx = xᵀ(H + μ)x, which gives both quantities for free.
+    work, length = inner(target, step), squared_norm(step)
+    decrease = (work + damping * length) * unit * unit
+    return _Proposal(step * unit, decrease, abs(work / length - damping))
+
+
+def _adjusted(damping: float, gain: float, curvature: float) -> float:
+    """Update the damping from the ratio of the actual to the promised decrease."""
+    if gain < 0.25:
+        return max(2 * damping, curvature / 4)
+    return damping / 5 if gain > 0.75 else damping

@@ -1,0 +1,69 @@
+"""Optimizers by name."""
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
+from pymanopt.optimizers.optimizer import Optimizer
+
+from jtri_manopt import _pymanopt
+from jtri_manopt.optimizers._gauss_newton import GaussNewton
+from jtri_manopt.optimizers._jacobi import Jacobi
+
+_FACTORIES: dict[str, Callable[..., Optimizer]] = {
+    "gauss-newton": GaussNewton,
+    "trust-regions": TrustRegions,
+    "conjugate-gradient": ConjugateGradient,
+    "steepest-descent": SteepestDescent,
+    "jacobi": Jacobi,
+}
+
+OPTIMIZERS: Mapping[str, Callable[..., Optimizer]] = MappingProxyType(_FACTORIES)
+
+
+def register_optimizer(
+    name: str, factory: Callable[..., Optimizer], *, replace: bool = False
+) -> None:
+    """Add an optimizer to `OPTIMIZERS`, so that `solve` takes it by name.
+
+    Parameters
+    ----------
+    name : str
+    factory : callable
+        An ``Optimizer`` class, or a function that returns an instance. It is
+        called with the extra keywords given to `solve`, usually none.
+    replace : bool
+        Allow a name that is taken.
+    """
+    if not isinstance(name, str):
+        raise TypeError(f"name must be a string, got {name!r}")
+    if not callable(factory):
+        raise TypeError(
+            f"factory must be an Optimizer class or a function that returns an "
+            f"instance, got {factory!r}"
+        )
+    if name in _FACTORIES and not replace:
+        raise ValueError(f"{name!r} is already registered; pass replace=True")
+    _FACTORIES[name] = factory
+
+
+def build_optimizer(optimizer: Any, options: dict[str, Any]) -> Any:
+    """Return a private, quiet instance from a name, a class or an instance."""
+    overrides: dict[str, Any] = {}
+    if isinstance(optimizer, str) and optimizer in _FACTORIES:
+        instance = _FACTORIES[optimizer](**options)
+    elif isinstance(optimizer, type) and issubclass(optimizer, Optimizer):
+        instance = optimizer(**options)
+    else:
+        instance, overrides = optimizer, dict(options)
+    if not isinstance(instance, Optimizer):
+        error = ValueError if isinstance(instance, str) else TypeError
+        raise error(
+            f"unknown optimizer {instance!r}; pass a pymanopt Optimizer or one of "
+            f"{', '.join(map(repr, _FACTORIES))}"
+        )
+    verbosity = _pymanopt.options_of(instance)["verbosity"]
+    if verbosity == _pymanopt.DEFAULT_OPTIONS["verbosity"]:
+        overrides["verbosity"] = options.get("verbosity", 0)
+    return _pymanopt.with_options(instance, **overrides)

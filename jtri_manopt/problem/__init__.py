@@ -1,0 +1,1 @@
+"""The cost as a pymanopt problem. Import these names from `jtri_manopt`."""

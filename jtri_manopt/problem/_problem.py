@@ -1,0 +1,168 @@
+"""Joint triangularization as a pymanopt problem."""
+
+from typing import Any
+
+import numpy as np
+import pymanopt
+from numpy.typing import ArrayLike
+from pymanopt.manifolds import SpecialOrthogonalGroup
+from pymanopt.manifolds.manifold import Manifold
+
+from jtri_manopt import _checks
+from jtri_manopt._linalg import (
+    EPS,
+    Array,
+    Seed,
+    adjoint,
+    read_only,
+    squared_norm,
+)
+from jtri_manopt._summary import summary
+from jtri_manopt.problem import _manifolds, _pencil, _stack
+from jtri_manopt.problem._cost import Expansion
+from jtri_manopt.problem._schur_model import SchurModel
+
+
+class JointTriangularization(pymanopt.Problem):
+    """Minimize ``Σ_n w_n ‖low(Uᴴ M_n U)‖²`` over orthogonal or unitary ``U``.
+
+    ``low`` is the strictly lower triangle. The problem has a hand-written
+    gradient and Hessian and a preconditioner, and any pymanopt optimizer runs on it.
+
+    Parameters
+    ----------
+    matrices : array_like, shape (N, d, d)
+        Or a sequence of dense or sparse d x d matrices, or one matrix. Copied.
+    weights : array_like, shape (N,), optional
+        Non-negative ``w_n``. For noise levels ``σ_n``, take ``1 / σ_n²``.
+    manifold : Manifold, optional
+        ``Stiefel(d, d)``, the default for real data; ``SpecialOrthogonalGroup(d)``;
+        or `UnitaryGroup`, the default for complex data.
+
+    Attributes
+    ----------
+    matrices : ndarray, shape (N, d, d)
+    weights : ndarray, shape (N,)
+        Both read-only.
+    """
+
+    def __init__(
+        self,
+        matrices: ArrayLike,
+        weights: ArrayLike | None = None,
+        manifold: Manifold | None = None,
+    ) -> None:
+        self.matrices = read_only(_checks.as_matrices(matrices))
+        count, size, _ = self.matrices.shape
+        self.weights = read_only(_checks.as_weights(weights, count))
+        manifold = _manifolds.checked_manifold(
+            manifold, size, self.matrices.dtype.kind == "c"
+        )
+        self._is_complex = isinstance(manifold, _manifolds.UnitaryGroup)
+        stack, self._scale = _stack.normalized_stack(self.matrices, self.weights)
+        self._stack = stack.astype(complex, copy=False) if self._is_complex else stack
+        self._norm = squared_norm(stack) ** 0.5
+        # pymanopt asks for several things at one point, each in its own call.
+        self._expansion: Expansion | None = None
+        self._model: SchurModel | None = None
+        function = pymanopt.function.numpy(manifold)
+        super().__init__(
+            manifold,
+            function(lambda point: self._expand(point).cost),
+            euclidean_gradient=function(lambda point: self._expand(point).gradient()),
+            euclidean_hessian=function(
+                lambda point, direction: self._expand(point).hessian(direction)
+            ),
+            preconditioner=self._precondition,
+        )
+
+    def initial_point(self, beta: ArrayLike | None = None, *, rng: Seed = 0) -> Array:
+        """Return a start: the Schur basis of a well-separated pencil ``Σ β_n M_n``.
+
+        Parameters
+        ----------
+        beta : array_like, shape (N,), optional
+            The pencil to use. By default the best of several random ones.
+        rng : int or numpy.random.Generator
+            The seed of that choice.
+
+        Returns
+        -------
+        ndarray, shape (d, d)
+        """
+        if beta is None:
+            beta = _pencil.separating_pencil(self._stack, np.random.default_rng(rng))
+            return self._on_manifold(_pencil.schur_basis(self._stack, beta)[0])
+        beta = _checks.as_direction(beta, "beta", len(self.matrices))
+        if beta.dtype.kind == "c" and not self._is_complex:
+            raise TypeError("beta must be real for a problem on a real manifold")
+        # The pencil is of the matrices as given, whatever their weights.
+        stack, _ = _stack.normalized_stack(self.matrices, np.ones(1))
+        stack = stack.astype(self._stack.dtype, copy=False)
+        return self._on_manifold(_pencil.schur_basis(stack, beta)[0])
+
+    def linearize(self, point: ArrayLike) -> SchurModel:
+        """Return the `Linearization` at an orthogonal point, (d, d)."""
+        return self._linearize(self._checked_point(point))
+
+    def triangular(self, point: ArrayLike) -> Array:
+        """Return ``Uᴴ M_n U``, (N, d, d), for an orthogonal point, (d, d)."""
+        point = _checks.as_orthonormal(point, len(self._stack))
+        return adjoint(point) @ self.matrices @ point
+
+    def _linearize(self, point: Array) -> SchurModel:
+        return SchurModel(self._stack, point, self._scale, 2 * EPS * self._norm)
+
+    def _unit_copy(self) -> tuple["JointTriangularization", float]:
+        """Return the same problem on data of norm 1, and the factor divided out."""
+        norm = self._norm or 1.0
+        matrices = self._stack.transpose(1, 0, 2) / norm
+        return JointTriangularization(matrices, None, self.manifold), self._scale * norm
+
+    def _checked_point(self, point: ArrayLike) -> Array:
+        point = _checks.as_orthonormal(point, len(self._stack), "initial_point")
+        if self._is_complex:
+            return point.astype(complex, copy=False)
+        if point.dtype.kind == "c":
+            raise TypeError(
+                f"initial_point is complex, but the problem is on the {self.manifold}"
+            )
+        if self._on_manifold(point) is not point:
+            raise ValueError(
+                f"initial_point has determinant -1, so it is not in the "
+                f"{self.manifold}; change the sign of one column"
+            )
+        return point
+
+    def _on_manifold(self, point: Array) -> Array:
+        """Flip the last column, which changes no cost, if the manifold needs it."""
+        is_special = isinstance(self.manifold, SpecialOrthogonalGroup)
+        if is_special and np.linalg.det(point) < 0:
+            return np.column_stack([point[:, :-1], -point[:, -1]])
+        return point
+
+    def _expand(self, point: Array) -> Expansion:
+        expansion = self._expansion
+        if expansion is None or not np.array_equal(expansion.point, point):
+            expansion = Expansion(point, self.matrices, self.weights[:, None, None])
+            self._expansion = expansion
+        return expansion
+
+    def _precondition(self, point: Array, tangent_vector: Array) -> Array:
+        model = self._model
+        if model is None or not np.array_equal(model.point, point):
+            model = self._model = self._linearize(np.array(point))
+        generator = _manifolds.to_generator(self.manifold, point, tangent_vector)
+        step = model.precondition(_stack.skew_adjoint(generator) / 2, 0.0)
+        # Trust regions are measured in this operator's norm, so keep it near 1.
+        result = _stack.skew(step) * model.preconditioner.typical_curvature
+        if self._is_complex:
+            result = result + np.diag(1j * generator.diagonal().imag)
+        return _manifolds.from_generator(self.manifold, point, result)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.matrices, self.weights, self.manifold)
+
+    def __repr__(self) -> str:
+        rows = {"matrices": self.matrices, "manifold": self.manifold}
+        return summary(type(self).__name__, rows)

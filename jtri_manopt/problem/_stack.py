@@ -1,0 +1,103 @@
+"""Kernels on a family stored as a C-ordered (d, N, d) *stack*.
+
+In this layout ``stack[:, n, :]`` is matrix ``n``. Reshaped to (d, N d) the stack
+is all matrices side by side, and reshaped to (d N, d) it is all their rows, so
+multiplying every matrix from either side is one GEMM and no copy.
+"""
+
+import numpy as np
+
+from jtri_manopt._linalg import Array, adjoint, binary_scale, lower_mask
+
+
+def normalized_stack(matrices: Array, weights: Array) -> tuple[Array, float]:
+    """Return the traceless, weighted stack with entries of order 1, and its scale.
+
+    A shift by a multiple of the identity changes no residual; removing it keeps
+    its rounding errors out of every product.
+    """
+    stack = np.array(matrices.transpose(1, 0, 2), order="C")
+    scale = binary_scale(stack)
+    stack /= scale
+    diagonal = diagonals(stack)
+    diagonal -= diagonal.mean(axis=1, keepdims=True)
+    if (weights != 1).any():
+        stack *= np.sqrt(weights)[:, None]
+    rescale = binary_scale(stack)
+    if rescale != 1:
+        stack /= rescale
+    return stack, scale * rescale
+
+
+def diagonals(stack: Array) -> Array:
+    """Return a writable (N, d) view of the diagonals."""
+    return np.einsum("ini->ni", stack)
+
+
+def lower(stack: Array) -> Array:
+    """Return the strictly lower parts."""
+    return stack * lower_mask(len(stack), stack.real.dtype)[:, None, :]
+
+
+def left_multiply(matrix: Array, stack: Array) -> Array:
+    """Return ``A T_n`` for all n."""
+    return (matrix @ stack.reshape(len(stack), -1)).reshape(stack.shape)
+
+
+def right_multiply(stack: Array, matrix: Array) -> Array:
+    """Return ``T_n A`` for all n."""
+    return (stack.reshape(-1, len(stack)) @ matrix).reshape(stack.shape)
+
+
+def rotate(stack: Array, point: Array) -> Array:
+    """Return ``Uᴴ T_n U`` for all n."""
+    return right_multiply(left_multiply(adjoint(point), stack), point)
+
+
+def commutator(stack: Array, matrix: Array) -> Array:
+    """Return ``T_n A − A T_n`` for all n."""
+    result = right_multiply(stack, matrix)
+    result -= left_multiply(matrix, stack)
+    return result
+
+
+def commutator_adjoint(stack: Array, other: Array) -> Array:
+    """Return ``Σ_n (T_nᴴ R_n − R_n T_nᴴ)``, the adjoint of `commutator` at ``R``."""
+    size, conjugate = len(stack), stack.conj()
+    result = conjugate.reshape(-1, size).T @ other.reshape(-1, size)
+    result -= other.reshape(size, -1) @ conjugate.reshape(size, -1).T
+    return result
+
+
+def skew(step: Array) -> Array:
+    """Return ``X = x − xᴴ``."""
+    return step - adjoint(step)
+
+
+def skew_adjoint(matrix: Array) -> Array:
+    """Return ``low(S − Sᴴ)``, the adjoint of `skew` on strictly lower matrices."""
+    return skew(matrix) * lower_mask(len(matrix), matrix.real.dtype)
+
+
+def jacobian(stack: Array, step: Array) -> Array:
+    """Return ``(J x)_n = low(T_n X − X T_n)`` for a strictly lower step ``x``."""
+    result = commutator(stack, skew(step))
+    result *= lower_mask(len(stack), result.real.dtype)[:, None, :]
+    return result
+
+
+def jacobian_adjoint(stack: Array, residual: Array) -> Array:
+    """Return ``Jᵀ r``, (d, d), for a strictly lower stack ``r``."""
+    return skew_adjoint(commutator_adjoint(stack, residual))
+
+
+def half_hessian(stack: Array, step: Array) -> Array:
+    """Apply half the Hessian of ``x ↦ L(U exp(x − xᴴ))`` at ``x = 0``."""
+    generator, residual = skew(step), lower(stack)
+    velocity = commutator(stack, generator)
+    result = commutator_adjoint(stack, lower(velocity))
+    result += commutator_adjoint(velocity, residual)
+    # The gradient turns with the frame; this term makes the operator symmetric.
+    gradient = commutator_adjoint(stack, residual)
+    result += (generator @ gradient - gradient @ generator) / 2
+    return skew_adjoint(result)
