@@ -1,0 +1,46 @@
+"""Timing, memory and table printing for the benchmarks."""
+
+import time
+import tracemalloc
+
+import numpy as np
+
+
+def best_time(function, budget=1.0, at_least=3):
+    """Return the shortest of several runs: at least three, more within the budget."""
+    times = []
+    while len(times) < at_least or sum(times) < budget:
+        began = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def peak_memory(function):
+    """Return the most bytes that the call holds at once, as NumPy reports them."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def geometric_mean(values):
+    """Return the geometric mean."""
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def print_table(title, rows):
+    """Print a list of dicts as a Markdown table."""
+
+    def cell(value):
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:,.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}"
+
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [names, ["---"] * len(names)]
+    lines += [[cell(row.get(name, "")) for name in names] for row in rows]
+    print(f"\n{title}\n")
+    print("\n".join("| " + " | ".join(line) + " |" for line in lines), flush=True)
