@@ -5,11 +5,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jtri_manopt import _files
+from jtri_manopt._checks import as_level
+from jtri_manopt._linalg import Array
 from jtri_manopt._status import ConvergenceWarning
+from jtri_manopt.certificates import APosteriori, Bound, Enclosure, Sharp
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.schur import joint_schur
 from jtri_manopt.solve import SchurResult
@@ -32,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise ValueError("--output would overwrite the input")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # It is in the report.
-            result = joint_schur(matrices)
+            result = joint_schur(matrices, certificates=_callbacks(options.sigma))
         if output is not None:
             subject = output
             _files.write_arrays(output, _arrays(result))
@@ -59,7 +63,29 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--variable", metavar="NAME", help="the variable to read")
     parser.add_argument("--output", type=Path, help="write the result as an .npz file")
+    parser.add_argument(
+        "--sigma",
+        type=_sigma,
+        help="print error bounds for noise of at most this Frobenius norm on each "
+        "matrix, or for an estimate of it with --sigma estimate",
+    )
     return parser
+
+
+def _sigma(text: str) -> float | str:
+    try:
+        return text if text == "estimate" else as_level(float(text), "sigma")
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a non-negative number or 'estimate', got {text!r}"
+        ) from None
+
+
+def _callbacks(sigma: float | str | None) -> list[Any]:
+    if sigma is None:
+        return []
+    level = None if sigma == "estimate" else sigma
+    return [Enclosure(level), Sharp(level), APosteriori(level)]
 
 
 def _report(result: SchurResult) -> str:
@@ -74,7 +100,21 @@ def _report(result: SchurResult) -> str:
             f"Cost: {result.cost:.6g}",
             f"Status: {result.status} after {result.iterations} Gauss-Newton "
             f"iterations: {result.status.message}",
+            *(_bound_line(b, result.eigenvalues) for b in result.certificates.values()),
         ]
+    )
+
+
+def _bound_line(bound: Bound, eigenvalues: Array) -> str:
+    kind = f"{bound.kind}, estimated noise" if bound.estimated else bound.kind
+    if not bound.valid:
+        return f"{bound.name} ({kind}): no bound: {bound.reason}"
+    # A certificate may have its own centers, and we print the diagonals.
+    error = (bound.radius + np.abs(bound.center - eigenvalues)).max()
+    # The factor keeps a bound from being rounded down in print.
+    return (
+        f"{bound.name} ({kind}): alpha <= {1.005 * bound.alpha:.3g}, "
+        f"eigenvalue errors <= {1.005 * error:.3g}"
     )
 
 

@@ -120,9 +120,10 @@ def as_weights(weights: Any, count: int) -> Array:
     return array
 
 
-def as_direction(values: Any, name: str, count: int) -> Array:
-    """Convert to a unit vector of this length."""
-    array = as_shaped(values, name, (count,))
+def as_direction(values: Any, name: str, count: int | None = None) -> Array:
+    """Convert to a unit vector, of this length if one is given."""
+    array = as_numbers(values, name)
+    array = as_shaped(array, name, (count or array.size,))
     if not array.any():
         raise ValueError(f"{name} is zero; it must have a nonzero entry")
     return array / safe_norm(array)

@@ -33,11 +33,13 @@ def squared_modulus(array: Array) -> Array:
     return (array * array.conj()).real
 
 
-def binary_scale(array: Array) -> float:
+def binary_scale(array: Array, axis: Any = None) -> Any:
     """Return a power of two near the largest entry: dividing by it is exact."""
-    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
-    largest = max(max(part.max(), -part.min()) for part in parts)
-    return 2.0 ** max(int(np.frexp(largest)[1]) - 1, -1022) if largest else 1.0
+    largest = np.maximum(array.real.max(axis), -array.real.min(axis))
+    if array.dtype.kind == "c":
+        largest = np.maximum(largest, np.abs(array.imag).max(axis))
+    scale = np.ldexp(1.0, np.maximum(np.frexp(largest)[1] - 1, -1022))
+    return float(scale) if axis is None else scale
 
 
 def safe_norm(array: Array, axis: int | tuple[int, int] | None = None) -> Any:

@@ -126,7 +126,7 @@ class Descent(Optimizer):
         step = Step(linearize(start), np.nan, 1)
         if not np.isfinite(step.model.cost):
             raise ValueError(f"the cost at the initial point is {step.model.cost}")
-        steps = self._steps(step.model)
+        start, steps = step.model.point, self._steps(step.model)
         iteration, evaluations, status = 0, 1, None
         while status is None:
             model = step.model
@@ -170,6 +170,7 @@ class Descent(Optimizer):
             gradient_norm=state.gradient_norm,
             log=log,
             status=status,
+            initial_point=start,
         )
         return result, model
 

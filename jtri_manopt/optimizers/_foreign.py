@@ -77,7 +77,7 @@ def run_foreign(
     fields["cost"] = float(raw.cost) * unit * unit
     fields["gradient_norm"] = gradient_norm * unit * unit
     _rescale_log(raw.log, unit)
-    return Result(**fields, status=status)
+    return Result(**fields, status=status, initial_point=start)
 
 
 def _run(

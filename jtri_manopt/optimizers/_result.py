@@ -47,11 +47,14 @@ class Result(OptimizerResult):
     ----------
     status : Status
         Why the run stopped.
+    initial_point : ndarray
+        Where it began.
     certificates : dict
         What each certificate callback returned, by name.
     """
 
     status: Status
+    initial_point: Any
     certificates: dict[str, Any] = field(default_factory=dict)
 
     @property

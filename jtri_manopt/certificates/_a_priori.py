@@ -1,0 +1,160 @@
+"""Theorems 1 and 2, and Lemma 2: the paper's results from the ground truth."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jtri_manopt._linalg import Array, safe_norm, squared_gaps, squared_norm
+from jtri_manopt.certificates._bound import Bound, BoundCallback, paper_radius
+from jtri_manopt.certificates._frame import (
+    UNRESOLVED,
+    Frame,
+    NotApplicable,
+    check_gaps,
+    normal_operator,
+    point_of,
+)
+from jtri_manopt.ground_truth import GroundTruth
+from jtri_manopt.problem import _stack
+from jtri_manopt.problem._problem import JointTriangularization
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class APrioriBound(Bound):
+    """A `Bound` whose ``alpha`` is Theorem 1's.
+
+    Attributes
+    ----------
+    alpha_explicit : float
+        Lemma 2's looser form, from ``κ(V)`` and ``γ``.
+    perturbation : ndarray, shape (d, d), or None
+        Theorem 2's prediction of ``αX``; see `predicted_perturbation`.
+    """
+
+    alpha_explicit: float = math.inf
+    perturbation: Array | None = None
+
+
+class APriori(BoundCallback):
+    """Theorem 1: ``α ≤ 2√2 σ ‖M°‖ ‖W‖ / σ_min(J°)²`` at a minimum, to first order.
+
+    The norms are over the whole family, and ``J°`` is the Jacobian at the nearest
+    exact triangularizer. The callback returns an `APrioriBound`.
+
+    Parameters
+    ----------
+    truth : GroundTruth
+        The model that the problem's matrices came from.
+    """
+
+    name = "a_priori"
+    _record = APrioriBound
+
+    def __init__(self, truth: GroundTruth) -> None:
+        self._truth = checked_truth(truth)
+        super().__init__(truth.sigma * safe_norm(truth.noise, axis=(1, 2)))
+
+    def __call__(self, problem: JointTriangularization, result_or_point: Any) -> Any:
+        """Return the certificate for a result, or for an orthogonal (d, d) point."""
+        check_same_family(self._truth, problem)
+        return super().__call__(problem, result_or_point)
+
+    def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
+        truth, size = self._truth, frame.size
+        gamma = weighted_gap(truth, frame)
+        exact = _exact_frame(truth, frame.point, frame.problem.weights)
+        levels = frame.with_rounding(levels)
+        norms = safe_norm(truth.clean_matrices, axis=(1, 2))
+        noise, family = frame.weighted_norm(levels), frame.weighted_norm(norms)
+        check_gaps(exact.model.rotated, exact.weighted_norm(levels))
+        frame.check_first_order(noise)
+        singular_value = exact.smallest_singular_value * (exact.unit / frame.unit)
+        if squared_norm(frame.correction) ** 0.5 > noise / singular_value:
+            raise NotApplicable(
+                "Theorem 1 is about a minimum, and this point is not stationary; "
+                "solve the problem first, or use Sharp"
+            )
+        alpha = 2 * 2**0.5 * noise * family / singular_value**2
+        explicit = 2 * (size * (size - 1)) ** 0.5 * truth.condition_number**4 / gamma
+        return {
+            "alpha": alpha,
+            "alpha_explicit": explicit * noise * family,
+            "radius": paper_radius(alpha, norms, levels, size),
+            "perturbation": _perturbation(truth, exact),
+        }
+
+
+def predicted_perturbation(
+    truth: GroundTruth, near: Any = None, weights: ArrayLike | None = None
+) -> Array:
+    """Return Theorem 2's ``αX``: the minimum is ``U° exp(αX) + O(σ²)``.
+
+    Parameters
+    ----------
+    truth : GroundTruth
+    near : Result or array_like, shape (d, d), optional
+        ``U°`` is ``truth.nearest_triangularizer(near)``, or by default
+        ``truth.triangularizer()``.
+    weights : array_like, shape (N,), optional
+
+    Returns
+    -------
+    ndarray, shape (d, d)
+        Skew-symmetric, or skew-Hermitian with a zero diagonal.
+
+    Raises
+    ------
+    ValueError
+        If a joint eigenvalue is repeated.
+    """
+    point = checked_truth(truth).triangularizer() if near is None else point_of(near)
+    try:
+        return _perturbation(truth, _exact_frame(truth, point, weights))
+    except NotApplicable as error:
+        raise ValueError(str(error)) from None
+
+
+def checked_truth(truth: GroundTruth) -> GroundTruth:
+    """Return the argument if it is a `GroundTruth`."""
+    if not isinstance(truth, GroundTruth):
+        raise TypeError(f"truth must be a GroundTruth, got {type(truth).__name__}")
+    return truth
+
+
+def check_same_family(truth: GroundTruth, problem: JointTriangularization) -> None:
+    """Raise unless the problem holds the truth's noisy matrices."""
+    matrices = getattr(problem, "matrices", truth.matrices)
+    if matrices.shape != truth.matrices.shape or (
+        safe_norm(matrices - truth.matrices) > 1e-14 * safe_norm(matrices)
+    ):
+        raise ValueError("the problem's matrices are not truth.matrices")
+
+
+def weighted_gap(truth: GroundTruth, frame: Frame) -> float:
+    """Return ``γ`` of the weighted family, in the frame's units; it is positive."""
+    roots = np.sqrt(frame.problem.weights)[:, None]
+    gaps = squared_gaps(roots * (truth.eigenvalues / frame.unit))
+    np.fill_diagonal(gaps, np.inf)
+    if not gaps.min() > 0:
+        raise NotApplicable("a joint eigenvalue is repeated, so Lemma 1 fails")
+    return float(gaps.min())
+
+
+def _exact_frame(truth: GroundTruth, point: Array, weights: ArrayLike | None) -> Frame:
+    matrices = truth.clean_matrices.astype(truth.matrices.dtype, copy=False)
+    clean = JointTriangularization(matrices, weights)
+    return Frame(clean, truth.nearest_triangularizer(point))
+
+
+def _perturbation(truth: GroundTruth, exact: Frame) -> Array:
+    """Solve ``JᵀJ x = −σ Jᵀ low(U°ᴴ W U°)``."""
+    factors = truth.sigma / exact.unit * np.sqrt(exact.problem.weights)[:, None]
+    noise = _stack.rotate(truth.noise.transpose(1, 0, 2) * factors, exact.point)
+    gradient = _stack.jacobian_adjoint(exact.model.rotated, _stack.lower(noise))
+    step = normal_operator(exact.model).solve(-gradient)
+    if step is None:
+        raise NotApplicable(UNRESOLVED)
+    return _stack.skew(step)

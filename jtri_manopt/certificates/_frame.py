@@ -1,0 +1,189 @@
+"""A problem seen from one point: what the certificates have in common."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pymanopt.optimizers.optimizer import OptimizerResult
+
+from jtri_manopt import _checks
+from jtri_manopt._linalg import (
+    EPS,
+    Array,
+    safe_norm,
+    squared_gaps,
+    squared_modulus,
+    squared_norm,
+)
+from jtri_manopt.certificates._operators import LowerOperator
+from jtri_manopt.problem import _stack
+from jtri_manopt.problem._linearization import decrement, resolution, slope
+from jtri_manopt.problem._manifolds import UnitaryGroup
+from jtri_manopt.problem._preconditioner import invert_upper, triangular_eigenvectors
+from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._schur_model import SchurModel
+
+# The largest rotation, as ‖X‖_F, that a linear model is trusted to describe.
+BASIN_RADIUS = 0.5
+_SETTLING_STEPS = 12
+
+OUTSIDE_BASIN = (
+    "the point is outside the basin in which the cost is close to its linear "
+    "model; solve the problem first"
+)
+UNRESOLVED = (
+    "two joint eigenvalues are repeated, or closer than the noise can move them: "
+    "the noise is too large for the gaps"
+)
+
+
+class NotApplicable(Exception):
+    """A certificate's conditions fail; the message is its ``reason``."""
+
+
+class NoMinimum(NotApplicable):
+    """Gauss-Newton steps from the point lead to no minimum nearby."""
+
+
+def point_of(result_or_point: Any) -> Any:
+    """Return the point of a result, or the argument itself."""
+    is_result = isinstance(result_or_point, OptimizerResult)
+    return result_or_point.point if is_result else result_or_point
+
+
+class Frame:
+    """The weighted, normalized family, rotated by an orthogonal point.
+
+    Noise norms and singular values here are in the units of ``model``.
+    """
+
+    def __init__(self, problem: JointTriangularization, result_or_point: Any) -> None:
+        if not isinstance(problem, JointTriangularization):
+            raise TypeError(
+                "a certificate needs a JointTriangularization as its first "
+                f"argument, got {type(problem).__name__}"
+            )
+        self.size = problem.matrices.shape[1]
+        point = _checks.as_orthonormal(point_of(result_or_point), self.size)
+        if point.dtype.kind == "c" and not problem._is_complex:
+            unitary = UnitaryGroup(self.size)
+            problem = JointTriangularization(problem.matrices, problem.weights, unitary)
+        self.problem = problem
+        self.point = point.astype(problem._stack.dtype, copy=False)
+        self.model = problem._linearize(self.point)
+        self.unit = self.model.residual_unit
+
+    @cached_property
+    def matrix_norms(self) -> Array:
+        """``‖M_n‖_F``, (N,), in the user's units."""
+        return safe_norm(self.problem.matrices, axis=(1, 2))
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        """The diagonals of ``Uᴴ M_n U``, (N, d), in the user's units."""
+        image = self.problem.matrices @ self.point
+        return np.einsum("ki,nki->ni", self.point.conj(), image)
+
+    def weighted_norm(self, norms: Array) -> float:
+        """Return ``√(Σ w_n norms_n²)`` in the model's units."""
+        return float(safe_norm(np.sqrt(self.problem.weights) * norms)) / self.unit
+
+    def with_rounding(self, levels: Array) -> Array:
+        """Add the noise that storing and rotating the matrices causes."""
+        return levels + 2 * EPS * self.size**0.5 * self.matrix_norms
+
+    @cached_property
+    def correction(self) -> Array:
+        """The Gauss-Newton step ``−J⁺ r``, (d, d), solved to full accuracy."""
+        return _gauss_newton_step(self.model)
+
+    @cached_property
+    def minimum(self) -> SchurModel:
+        """The local minimum that undamped Gauss-Newton reaches from the point."""
+        model = self.model
+        for _ in range(_SETTLING_STEPS):
+            if decrement(model) <= 1e-6 * model.cost + resolution(model):
+                return model
+            step = self.correction if model is self.model else _gauss_newton_step(model)
+            model = model.move(step)
+            if squared_norm(model.point - self.point) > BASIN_RADIUS**2:
+                break
+        raise NoMinimum(OUTSIDE_BASIN)
+
+    @cached_property
+    def smallest_singular_value(self) -> float:
+        """``σ_min(J)``."""
+        return smallest_singular_value(normal_operator(self.model), self.problem._norm)
+
+    def check_first_order(self, noise: float) -> None:
+        """Raise unless a first-order expansion describes noise of this total norm."""
+        minimum = self.minimum
+        self.check_noise_level(noise)
+        check_gaps(minimum.rotated, noise)
+        distance = squared_norm(minimum.point - self.point) ** 0.5
+        if distance and distance > 1.25 * (2 * squared_norm(self.correction)) ** 0.5:
+            raise NotApplicable(OUTSIDE_BASIN)
+
+    def check_noise_level(self, noise: float) -> None:
+        """Raise if the residual at the minimum exceeds all the noise there is.
+
+        An exact triangularizer has a residual of at most ``noise``, so the
+        minimum beside it cannot have more.
+        """
+        if self.model.cost > noise**2 and self.minimum.cost > noise**2 * (1 + 1e-5):
+            factor = self.minimum.cost**0.5 / noise
+            raise NotApplicable(
+                f"sigma is too small: the residual at this minimum is {factor:.3g} "
+                "times what such noise can leave (or no commuting family lies near "
+                "this point, which is then outside the basin)"
+            )
+
+
+def check_gaps(stack: Array, noise: float) -> None:
+    """Raise if noise could, to first order, close half of a joint gap."""
+    gaps = squared_gaps(_stack.diagonals(stack))
+    np.fill_diagonal(gaps, np.inf)
+    if not gaps.min() > 16 * noise**2:
+        raise NotApplicable(UNRESOLVED)
+    with np.errstate(over="ignore", invalid="ignore"):
+        conditions = eigenvalue_conditions(triangular_eigenvectors(stack, gaps))
+        shifts = noise * (conditions[:, None] + conditions)
+        if not (2 * shifts < np.sqrt(gaps)).all():
+            raise NotApplicable(UNRESOLVED)
+
+
+def eigenvalue_conditions(basis: Array) -> Array:
+    """Return ``‖v_i‖ ‖w_i‖``, (d,), for upper triangular eigenvectors."""
+    columns = squared_modulus(basis).sum(axis=0)
+    return np.sqrt(columns * squared_modulus(invert_upper(basis)).sum(axis=1))
+
+
+def smallest_singular_value(normal: LowerOperator, norm: float) -> float:
+    """Return ``σ_min(A)`` from ``AᵀA``, where ``‖A‖`` is at most about ``norm``."""
+    negligible = 10 * EPS * norm**2
+    value = normal.smallest_eigenvalue(negligible)
+    if np.isnan(value):
+        raise NotApplicable("the search for the smallest singular value failed")
+    if not value > 10 * negligible:
+        raise NotApplicable(
+            "the linearization is singular to working precision, as when an "
+            "eigenvalue is repeated"
+        )
+    return value**0.5
+
+
+def normal_operator(model: SchurModel) -> LowerOperator:
+    """Return ``JᵀJ`` in double precision, from all the matrices."""
+    stack = model.rotated
+    return LowerOperator(
+        lambda step: _stack.jacobian_adjoint(stack, _stack.jacobian(stack, step)),
+        lambda vector: model.precondition(vector, 0.0),
+        model.point,
+    )
+
+
+def _gauss_newton_step(model: SchurModel) -> Array:
+    step = normal_operator(model).solve(-slope(model))
+    if step is None:
+        raise NoMinimum(f"the linearization is singular: {UNRESOLVED}")
+    return step

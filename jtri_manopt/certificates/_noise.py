@@ -1,0 +1,95 @@
+"""Noise levels: given by the user, or estimated from the residual."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jtri_manopt import _checks
+from jtri_manopt._linalg import Array, safe_norm
+from jtri_manopt.certificates._frame import Frame, NotApplicable
+from jtri_manopt.problem._problem import JointTriangularization
+
+
+class _Estimate(float):
+    """A noise level that marks every certificate built on it as estimated."""
+
+
+def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> float:
+    """Estimate the Frobenius norm of the noise on one matrix.
+
+    With independent noise of variance ``s²`` on each entry, the cost at the
+    minimum is about ``s² (N − 1) d (d − 1) / 2``, and ``σ ≈ s d``. Weights are
+    taken as inverse variances: matrix ``n`` has the level ``σ / √w_n``.
+
+    Parameters
+    ----------
+    problem : JointTriangularization
+    result_or_point : Result or array_like, shape (d, d)
+
+    Returns
+    -------
+    float
+        A typical value, not a bound. Passed on as ``sigma``, it marks the
+        certificate as estimated.
+
+    Raises
+    ------
+    ValueError
+        If the residual says nothing: for one matrix, for d = 1, or at a point far
+        from any minimum.
+    """
+    try:
+        return _Estimate(_estimate(Frame(problem, result_or_point)))
+    except NotApplicable as error:
+        raise ValueError(str(error)) from None
+
+
+class NoiseLevel:
+    """A checked ``sigma`` argument: a number, one per matrix, or None to estimate."""
+
+    def __init__(self, sigma: ArrayLike | None) -> None:
+        self.estimated = sigma is None or isinstance(sigma, _Estimate)
+        self._given = None if sigma is None else _checks.as_nonnegative(sigma, "sigma")
+        if self._given is not None and self._given.ndim > 1:
+            raise ValueError(
+                f"sigma must be a number or have shape (N,), got {self._given.shape}"
+            )
+
+    @property
+    def assumption(self) -> str:
+        """What a certificate takes on trust about the noise."""
+        if self.estimated:
+            return "the noise is independent across entries, and as large as estimated"
+        return "the noise on each matrix has Frobenius norm at most sigma"
+
+    def levels(self, frame: Frame) -> Array:
+        """Return ``σ_n``, (N,), in the user's units."""
+        weights = frame.problem.weights
+        if self._given is not None and not self.estimated:
+            if self._given.shape not in ((), weights.shape):
+                raise ValueError(
+                    f"sigma has {len(self._given)} entries for {len(weights)} matrices"
+                )
+            return np.broadcast_to(self._given, weights.shape)
+        level = _estimate(frame) if self._given is None else self._given
+        levels = level / np.sqrt(np.where(weights > 0, weights, 1))
+        if not weights.all() and frame.size > 1:
+            # A matrix outside the fit shows its noise in its own lower triangle.
+            ignored = frame.problem.triangular(frame.point)[weights == 0]
+            residuals = safe_norm(np.tril(ignored, -1), axis=(1, 2))
+            levels[weights == 0] = (
+                residuals * (2 * frame.size / (frame.size - 1)) ** 0.5
+            )
+        return levels
+
+
+def _estimate(frame: Frame) -> float:
+    size, count = frame.size, np.count_nonzero(frame.problem.weights)
+    freedom = (count - 1) * size * (size - 1) / 2
+    if freedom == 0:
+        raise NotApplicable(
+            "one matrix, or matrices of size 1, leave no residual to estimate the "
+            "noise from; give sigma"
+        )
+    return size * (frame.minimum.cost / freedom) ** 0.5 * frame.unit

@@ -1,0 +1,126 @@
+"""The operator ``T_β x = low(T x − x T)`` of a pencil, and the search for ``β``.
+
+Here ``β`` is a unit vector that mixes the frame's weighted matrices.
+"""
+
+import numpy as np
+import scipy.optimize
+
+from jtri_manopt._linalg import (
+    Array,
+    adjoint,
+    gaussian,
+    lower_mask,
+    squared_gaps,
+    squared_modulus,
+    squared_norm,
+)
+from jtri_manopt.certificates._frame import (
+    Frame,
+    NotApplicable,
+    eigenvalue_conditions,
+    smallest_singular_value,
+)
+from jtri_manopt.certificates._operators import LowerOperator
+from jtri_manopt.problem._pencil import crowding
+from jtri_manopt.problem._preconditioner import invert_upper, triangular_eigenvectors
+from jtri_manopt.problem._stack import diagonals
+
+_DRAWS, _FINALISTS = 256, 3
+
+
+def weighted_beta(frame: Frame, beta: Array) -> Array:
+    """Convert a pencil of the matrices as given to one of the weighted matrices."""
+    roots = np.sqrt(frame.problem.weights)
+    if beta.shape != roots.shape:
+        raise ValueError(f"beta must have shape {roots.shape}, got {beta.shape}")
+    if beta[roots == 0].any():
+        raise NotApplicable("beta uses a matrix that has weight zero")
+    beta = beta / np.where(roots > 0, roots, 1)
+    return beta / np.linalg.norm(beta)
+
+
+def unweighted_beta(frame: Frame, beta: Array) -> Array:
+    """Invert `weighted_beta`."""
+    beta = beta * np.sqrt(frame.problem.weights)
+    return beta / np.linalg.norm(beta)
+
+
+def inverse_norm(frame: Frame, beta: Array) -> float:
+    """Return ``‖T_β⁻¹‖₂``."""
+    pencil, mask = beta @ frame.model.rotated, lower_mask(frame.size)
+    gaps = squared_gaps(pencil.diagonal()[None]) + np.eye(frame.size)
+    if not gaps.min() > frame.model.rounding**2:
+        raise NotApplicable(
+            "this pencil has a repeated eigenvalue; choose another beta"
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        basis = triangular_eigenvectors(pencil[:, None, :], gaps)
+        if not eigenvalue_conditions(basis).max() < 1e8:
+            raise NotApplicable("this pencil is nearly defective; choose another beta")
+    inverse = invert_upper(basis)
+    differences = pencil.diagonal()[:, None] - pencil.diagonal() + np.eye(frame.size)
+    reciprocals = mask / differences
+
+    def normal(step: Array) -> Array:
+        image = mask * (pencil @ step - step @ pencil)
+        return mask * (adjoint(pencil) @ image - image @ adjoint(pencil))
+
+    def precondition(vector: Array) -> Array:
+        # Exact for the upper triangle of the pencil, where T_β = Ṽ Γ Ṽ⁻¹.
+        vector = reciprocals.conj() * (adjoint(basis) @ vector @ adjoint(inverse))
+        vector = mask * (adjoint(inverse) @ vector @ adjoint(basis))
+        return mask * (basis @ (reciprocals * (inverse @ vector @ basis)) @ inverse)
+
+    operator = LowerOperator(normal, precondition, pencil)
+    return 1 / smallest_singular_value(operator, squared_norm(pencil) ** 0.5)
+
+
+def search_beta(frame: Frame) -> tuple[Array, float]:
+    """Return a ``β`` with a small ``‖T_β⁻¹‖₂``, and that norm.
+
+    The norm is governed by the pencil's smallest gaps. The best of many random
+    pencils are moved to widen those, and only then measured.
+    """
+    eigenvalues = diagonals(frame.model.rotated)
+    span, eigenvalues = np.linalg.qr(eigenvalues)
+    is_complex = eigenvalues.dtype.kind == "c"
+    draws = gaussian(np.random.default_rng(0), (_DRAWS, len(eigenvalues)), is_complex)
+    draws /= np.linalg.norm(draws, axis=1, keepdims=True)
+    first, second = np.triu_indices(frame.size, 1)
+    differences = eigenvalues[:, first] - eigenvalues[:, second]
+    found = []
+    for draw in draws[np.argsort(crowding(draws @ eigenvalues))[:_FINALISTS]]:
+        beta = span.conj() @ _widen_gaps(draw, differences)
+        try:
+            found.append((beta, inverse_norm(frame, beta)))
+        except NotApplicable:
+            continue
+    if not found:
+        raise NotApplicable(
+            "no pencil separates the joint eigenvalues: two are repeated, or nearly"
+        )
+    return min(found, key=lambda pair: pair[1])
+
+
+def _widen_gaps(beta: Array, differences: Array) -> Array:
+    """Minimize ``log Σ (‖β‖ / |gap|)⁴`` from a start; ``differences`` is (N, pairs)."""
+    if differences.size == 0 or not np.abs(beta @ differences).min() > 1e-30:
+        return beta
+
+    def objective(parts: Array) -> tuple[float, Array]:
+        vector = parts.view(beta.dtype)
+        gaps, length = vector @ differences, squared_norm(vector)
+        squares = squared_modulus(gaps) + 1e-80
+        total = np.sum(squares**-2)
+        gradient = vector / length - differences.conj() @ (gaps * squares**-3) / total
+        return np.log(total) + 2 * np.log(length), 4 * gradient.view(float)
+
+    result = scipy.optimize.minimize(
+        objective,
+        beta.view(float),
+        jac=True,
+        method="L-BFGS-B",
+        options={"maxiter": 40},
+    )
+    return result.x.view(beta.dtype) / np.linalg.norm(result.x)
