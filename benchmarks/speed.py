@@ -1,12 +1,12 @@
-"""Compare joint_schur with its rivals: ``python benchmarks/speed.py``."""
+"""Compare joint_schur with its rivals: ``python -m benchmarks.speed``."""
 
 from functools import partial
 
-import rivals
-from common import best_time, geometric_mean, print_table
 from threadpoolctl import threadpool_limits
 
 import jtri_manopt as jt
+from benchmarks import rivals
+from benchmarks.common import best_time, geometric_mean, print_table
 
 SIZES = [(30, 30, 10), (50, 20, 10), (50, 20, 100), (30, 500, 10), (100, 20, 10)]
 

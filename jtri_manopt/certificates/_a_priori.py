@@ -72,6 +72,7 @@ class APriori(BoundCallback):
         check_gaps(exact.model.rotated, exact.weighted_norm(levels))
         frame.check_first_order(noise)
         singular_value = exact.smallest_singular_value * (exact.unit / frame.unit)
+        # The theorem is at least twice the sharp bound, so it has this much to spare.
         if squared_norm(frame.correction) ** 0.5 > noise / singular_value:
             raise NotApplicable(
                 "Theorem 1 is about a minimum, and this point is not stationary; "

@@ -73,7 +73,8 @@ class Enclosure(BoundCallback):
     _record = EnclosureBound
 
     def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
-        _check_noise_level(frame, frame.with_rounding(levels))
+        levels = frame.with_rounding(levels)  # So that sigma=0 suits computed data.
+        _check_noise_level(frame, levels)
         family = ScaledFamily(frame.problem.matrices, levels)
         # An overflow gives inf or NaN, and those fail every test below.
         with np.errstate(all="ignore"):

@@ -1,0 +1,42 @@
+"""Time and memory of the certificates: ``python -m benchmarks.certificate_cost``."""
+
+from functools import partial
+
+from threadpoolctl import threadpool_limits
+
+import jtri_manopt as jt
+from benchmarks.common import best_time, peak_memory, print_table
+from jtri_manopt import certificates as cert
+
+
+def main():
+    """Measure each certificate at d = 100, N = 20, in units of one solve."""
+    sigma = 1e-3
+    truth = jt.GroundTruth.random(100, 20, 10, sigma)
+    problem = jt.JointTriangularization(truth.matrices)
+    result = jt.solve(problem)
+    solve_time = best_time(partial(jt.solve, problem))
+    rows = []
+    for callback in [
+        cert.Enclosure(sigma),
+        cert.Sharp(sigma),
+        cert.APosteriori(sigma),
+        cert.APriori(truth),
+        cert.Convergence(truth),
+        cert.LocalMinimum(),
+    ]:
+        call = partial(callback, problem, result)
+        rows.append(
+            {
+                "certificate": type(callback).__name__,
+                "valid": call().valid,
+                "solves": best_time(call) / solve_time,
+                "peak MB": peak_memory(call) / 1e6,
+            }
+        )
+    print_table(f"One solve takes {1e3 * solve_time:.0f} ms", rows)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
