@@ -36,7 +36,7 @@ def test_rounding_is_allowed_for_on_exactly_known_families(size, seed, scale):
     bound = enclose(matrices, 0)
     assert (bound.valid, bound.kind) == (True, "rigorous")
     assert validity.box_usage(bound, values) >= 1
-    assert bound.radius.max() < 1e-6 * scale
+    assert bound.radius.max() < 1e-12 * values.max()
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
