@@ -44,8 +44,9 @@ def binary_scale(array: Array, axis: Any = None) -> Any:
 
 def safe_norm(array: Array, axis: int | tuple[int, int] | None = None) -> Any:
     """Return the Euclidean norm, free of overflow and underflow in the squares."""
-    scale = binary_scale(array)
-    return scale * np.linalg.norm(array / scale, axis=axis)
+    scale = binary_scale(array, axis)
+    divisor = scale if axis is None else np.expand_dims(scale, axis)
+    return scale * np.linalg.norm(array / divisor, axis=axis)
 
 
 @lru_cache(maxsize=8)

@@ -1,7 +1,5 @@
 """Run any optimizer on a problem, then its certificate callbacks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +8,17 @@ import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
 
 from jtri_manopt._linalg import Array, Seed
+from jtri_manopt._runner import Attempt, Runner
 from jtri_manopt._status import warn_unless_converged
-from jtri_manopt.certificates._callbacks import Certifiers, certify, named_callbacks
+from jtri_manopt.certificates._callbacks import (
+    Certifier,
+    Certifiers,
+    certify,
+    named_callbacks,
+)
 from jtri_manopt.optimizers._descent import Descent
-from jtri_manopt.optimizers._foreign import run_foreign
-from jtri_manopt.optimizers._registry import build_optimizer
-from jtri_manopt.optimizers._result import Callback, Iteration, Result
+from jtri_manopt.optimizers._result import Callback, Result
 from jtri_manopt.problem._problem import JointTriangularization
-from jtri_manopt.problem._schur_model import SchurModel
 
 __all__ = ["SchurResult", "solve"]
 
@@ -102,73 +103,31 @@ def solve(
             f"problem must be a pymanopt.Problem, got {type(problem).__name__}; "
             "for matrices, call joint_schur"
         )
-    runner = _Runner(optimizer, options, certificates, callback, progress)
-    if isinstance(runner.optimizer, Descent):
-        runner.optimizer._check_problem(problem)
+    runner = Runner(optimizer, options, callback, progress)
+    certifiers = named_callbacks(certificates)
+    if isinstance(problem, JointTriangularization):
+        if initial_point is None:
+            initial_point = problem.initial_point(rng=rng)
+        return _finish(runner.run(problem, initial_point), runner, certifiers)
     if initial_point is None:
-        if not isinstance(problem, JointTriangularization):
-            raise ValueError("this problem has no default start; pass initial_point")
-        initial_point = problem.initial_point(rng=rng)
-    return runner.finish(problem, *runner.run(problem, initial_point))
+        if isinstance(runner.optimizer, Descent):
+            runner.optimizer._check_problem(problem)
+        raise ValueError("this problem has no default start; pass initial_point")
+    result, _ = runner.minimize(problem, initial_point)
+    warn_unless_converged(result.status, str(runner.optimizer))
+    certify(problem, result, certifiers)
+    return result
 
 
-class _Runner:
-    """The settings of a solve. `joint_schur` may run several times, and finish once."""
-
-    def __init__(
-        self,
-        optimizer: str | Optimizer,
-        options: dict[str, Any],
-        certificates: Certifiers = None,
-        callback: Callback | None = None,
-        progress: bool = False,
-    ) -> None:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable, got {callback!r}")
-        self.optimizer = build_optimizer(optimizer, options)
-        self._explicit = set(options)
-        self._certificates = named_callbacks(certificates)
-        self._callback, self._progress = callback, progress
-
-    def run(self, problem: pymanopt.Problem, start: Any) -> tuple[Result, Any]:
-        """Return the result and, if there is one, the linearization at its point."""
-        with self._observer() as observer:
-            if isinstance(self.optimizer, Descent):
-                return self.optimizer._minimize(problem.linearize, start, observer)
-            result = run_foreign(
-                self.optimizer, problem, start, self._explicit, observer
-            )
-        is_ours = isinstance(problem, JointTriangularization)
-        return result, problem.linearize(result.point) if is_ours else None
-
-    def finish(
-        self, problem: pymanopt.Problem, result: Result, model: SchurModel
-    ) -> Any:
-        """Complete the result, warn if it has not converged, and certify it."""
-        if isinstance(problem, JointTriangularization):
-            result = SchurResult(
-                **vars(result),
-                triangular=problem.triangular(result.point),
-                relative_residual=model.cost**0.5 / (problem._norm or 1.0),
-            )
-        warn_unless_converged(result.status, str(self.optimizer))
-        certify(problem, result, self._certificates)
-        return result
-
-    @contextmanager
-    def _observer(self) -> Iterator[Callback | None]:
-        if not self._progress:
-            yield self._callback
-            return
-        try:
-            from tqdm.auto import tqdm
-        except ImportError:
-            raise ImportError("progress=True needs tqdm: pip install tqdm") from None
-
-        def observe(state: Iteration) -> Any:
-            bar.set_postfix(cost=f"{state.cost:.6e}", refresh=False)
-            bar.update(state.iteration - bar.n)
-            return self._callback is not None and self._callback(state)
-
-        with tqdm(desc=str(self.optimizer)) as bar:
-            yield observe
+def _finish(
+    attempt: Attempt, runner: Runner, certifiers: dict[str, Certifier]
+) -> SchurResult:
+    """Complete the result, warn if it has not converged, and certify it."""
+    result = SchurResult(
+        **vars(attempt.result),
+        triangular=attempt.problem.triangular(attempt.result.point),
+        relative_residual=attempt.relative_residual,
+    )
+    warn_unless_converged(result.status, str(runner.optimizer))
+    certify(attempt.problem, result, certifiers)
+    return result

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -87,3 +88,23 @@ def test_spectral_norm_bound_is_above_and_near_the_norm(size, seed, shift):
     )
     ratio = Rounding(size, 1).spectral_norm(matrix) / np.linalg.norm(matrix, 2)
     assert 1 <= ratio < size ** (1 / 64) + 1e-9
+
+
+@pytest.mark.parametrize("callback", [cert.Enclosure, cert.Sharp, cert.APosteriori])
+@pytest.mark.parametrize(("scale", "sigma"), [(1, 1e200), (1e-200, 1e-3)])
+def test_overwhelming_noise_is_declined_without_overflow(callback, scale, sigma):
+    problem = jt.JointTriangularization([scale * np.array([[1, 1], [0, 2]])])
+    assert not callback(sigma)(problem, np.eye(2)).valid
+
+
+def test_an_overflowing_radius_is_not_valid():
+    assert not enclose([[[1, 30], [0, 2]]] * 2, [1e-6, 1e308], np.eye(2)).valid
+
+
+def test_a_tiny_matrix_keeps_its_allowance_for_rounding():
+    matrix = np.array([[2.0, 1], [1, 3]])
+    values, vectors = np.linalg.eigh(matrix)
+    problem = jt.JointTriangularization([matrix, 1e-200 * matrix], [0, 1])
+    bound = cert.Enclosure(0)(problem, scipy.sparse.csr_array(vectors))
+    assert (np.abs(bound.center[1] - 1e-200 * values) <= bound.radius[1]).all()
+    assert bound.radius[1].max() < 1e-212

@@ -103,7 +103,10 @@ def refined_eigenbasis(family: ScaledFamily, vectors: Array) -> Eigenbasis:
     basis = Eigenbasis(family, vectors)
     for _ in range(_REFINEMENTS):
         step = basis.newton_step()
-        trial = Eigenbasis(family, basis.vectors + basis.vectors @ step)
+        try:
+            trial = Eigenbasis(family, basis.vectors + basis.vectors @ step)
+        except NotApplicable:
+            break
         before = squared_norm(basis.weights * basis.perturbations)
         after = squared_norm(basis.weights * trial.perturbations)
         if after < before:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jtri_manopt._checks import as_numbers
 from jtri_manopt._linalg import (
     EPS,
     Array,
@@ -30,7 +31,7 @@ from jtri_manopt.certificates._frame import (
     point_of,
 )
 from jtri_manopt.certificates._rounding import Rounding
-from jtri_manopt.problem._preconditioner import triangular_eigenvectors
+from jtri_manopt.problem._eigenvectors import triangular_eigenvectors
 from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.problem._stack import diagonals
 
@@ -45,7 +46,8 @@ class EnclosureBound(Bound):
 
     ``center`` is read in the common eigenbasis, so it differs slightly from the
     triangular diagonals. ``alpha`` needs more than the boxes do, and may be
-    infinite in a valid certificate.
+    infinite in a valid certificate. It is measured from the polar factor of the
+    point, the nearest exactly orthogonal matrix.
 
     Attributes
     ----------
@@ -83,18 +85,16 @@ class Enclosure(BoundCallback):
             if squared_norm(np.tril(exact, -1)) > BASIN_RADIUS**2 / 2:
                 raise NotApplicable(f"{OUTSIDE_BASIN}; or else {UNRESOLVED}")
             radius, tilt, margin = _enclose(family, basis)
-            # The repaired point is near the given one, but the proof needs the given.
-            point = np.asarray(point_of(given), dtype=frame.point.dtype)
+            # The frame's point was repaired, and the claim is about the given one.
+            point = as_numbers(point_of(given), "the point").astype(frame.point.dtype)
             alpha = _distance(family.rounding, basis, point, tilt)
-        center = basis.diagonals + family.shift[:, None]
-        radius = family.rounding.up(radius + EPS * np.abs(center))
-        scale = family.scale[:, None]
-        return {
-            "alpha": alpha,
-            "center": center * scale,
-            "radius": radius * scale + np.finfo(float).tiny,
-            "margin": margin,
-        }
+            center = basis.diagonals + family.shift[:, None]
+            radius = family.rounding.up(radius + EPS * np.abs(center))
+            scale = family.scale[:, None]
+            center, radius = center * scale, radius * scale + np.finfo(float).tiny
+        if not np.isfinite(radius).all():
+            raise NotApplicable("the noise is so large that a radius overflows")
+        return {"alpha": alpha, "center": center, "radius": radius, "margin": margin}
 
 
 def _check_noise_level(frame: Frame, levels: Array) -> None:
@@ -162,7 +162,8 @@ def _distance(
     """Theorem 4: bound ``α`` through the QR factorization of the true eigenvectors."""
     up, vectors = rounding.up, basis.vectors
     defect = rounding.defect(adjoint(point), point)
-    slack = (defect + rounding.product * rounding.norm(point)) * rounding.norm(vectors)
+    slack = defect * basis.norm
+    slack += rounding.product * rounding.norm(point) * rounding.norm(vectors)
     leftover = up(rounding.norm(np.tril(adjoint(point) @ vectors, -1)) + slack)
     loss = up(leftover * basis.inverse_norm)
     if not loss < 1:

@@ -12,14 +12,15 @@ from jtri_manopt._linalg import (
     Array,
     safe_norm,
     squared_gaps,
-    squared_modulus,
     squared_norm,
 )
 from jtri_manopt.certificates._operators import LowerOperator
 from jtri_manopt.problem import _stack
+from jtri_manopt.problem._eigenvectors import (
+    eigenvalue_conditions,
+    triangular_eigenvectors,
+)
 from jtri_manopt.problem._linearization import decrement, resolution, slope
-from jtri_manopt.problem._manifolds import UnitaryGroup
-from jtri_manopt.problem._preconditioner import invert_upper, triangular_eigenvectors
 from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.problem._schur_model import SchurModel
 
@@ -65,9 +66,8 @@ class Frame:
             )
         self.size = problem.matrices.shape[1]
         point = _checks.as_orthonormal(point_of(result_or_point), self.size)
-        if point.dtype.kind == "c" and not problem._is_complex:
-            unitary = UnitaryGroup(self.size)
-            problem = JointTriangularization(problem.matrices, problem.weights, unitary)
+        if point.dtype.kind == "c":
+            problem = problem._on_unitary_group()
         self.problem = problem
         self.point = point.astype(problem._stack.dtype, copy=False)
         self.model = problem._linearize(self.point)
@@ -130,7 +130,8 @@ class Frame:
         An exact triangularizer has a residual of at most ``noise``, so the
         minimum beside it cannot have more.
         """
-        if self.model.cost > noise**2 and self.minimum.cost > noise**2 * (1 + 1e-5):
+        noise = max(noise, self.model.rounding)
+        if self.model.cost**0.5 > noise and self.minimum.cost**0.5 > noise * (1 + 1e-5):
             factor = self.minimum.cost**0.5 / noise
             raise NotApplicable(
                 f"sigma is too small: the residual at this minimum is {factor:.3g} "
@@ -143,19 +144,13 @@ def check_gaps(stack: Array, noise: float) -> None:
     """Raise if noise could, to first order, close half of a joint gap."""
     gaps = squared_gaps(_stack.diagonals(stack))
     np.fill_diagonal(gaps, np.inf)
-    if not gaps.min() > 16 * noise**2:
+    if not gaps.min() ** 0.5 > 4 * noise:
         raise NotApplicable(UNRESOLVED)
     with np.errstate(over="ignore", invalid="ignore"):
         conditions = eigenvalue_conditions(triangular_eigenvectors(stack, gaps))
         shifts = noise * (conditions[:, None] + conditions)
         if not (2 * shifts < np.sqrt(gaps)).all():
             raise NotApplicable(UNRESOLVED)
-
-
-def eigenvalue_conditions(basis: Array) -> Array:
-    """Return ``‖v_i‖ ‖w_i‖``, (d,), for upper triangular eigenvectors."""
-    columns = squared_modulus(basis).sum(axis=0)
-    return np.sqrt(columns * squared_modulus(invert_upper(basis)).sum(axis=1))
 
 
 def smallest_singular_value(normal: LowerOperator, norm: float) -> float:

@@ -18,12 +18,15 @@ from jtri_manopt._linalg import (
 from jtri_manopt.certificates._frame import (
     Frame,
     NotApplicable,
-    eigenvalue_conditions,
     smallest_singular_value,
 )
 from jtri_manopt.certificates._operators import LowerOperator
+from jtri_manopt.problem._eigenvectors import (
+    eigenvalue_conditions,
+    invert_upper,
+    triangular_eigenvectors,
+)
 from jtri_manopt.problem._pencil import crowding
-from jtri_manopt.problem._preconditioner import invert_upper, triangular_eigenvectors
 from jtri_manopt.problem._stack import diagonals
 
 _DRAWS, _FINALISTS = 256, 3

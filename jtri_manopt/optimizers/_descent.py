@@ -11,6 +11,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from pymanopt.tools import printer
 
 from jtri_manopt import _pymanopt
+from jtri_manopt._linalg import inner
 from jtri_manopt._status import Status, warn_unless_converged
 from jtri_manopt.optimizers._result import (
     Callback,
@@ -22,7 +23,9 @@ from jtri_manopt.optimizers._result import (
 from jtri_manopt.problem._linearization import (
     Linearization,
     decrement,
+    preconditioned_slope,
     resolution,
+    slope,
     true_cost,
     true_gradient_norm,
 )
@@ -40,9 +43,13 @@ class Step(NamedTuple):
     evaluations: int
 
 
-def is_nearly_stationary(model: Linearization) -> bool:
-    """Test whether the cost is as low as comparing cost values can make it."""
-    return decrement(model) <= _STALL_TOLERANCE * model.cost + 100 * resolution(model)
+def is_nearly_stationary(model: Linearization, curvature: float = 0.0) -> bool:
+    """Test whether the cost is as low as comparing cost values can make it.
+
+    ``curvature`` is credited to the directions in which ``JᵀJ`` is flat.
+    """
+    excess = inner(slope(model), preconditioned_slope(model, curvature))
+    return excess <= _STALL_TOLERANCE * model.cost + 100 * resolution(model)
 
 
 class Descent(Optimizer):
@@ -149,9 +156,14 @@ class Descent(Optimizer):
             elif evaluations >= options["max_cost_evaluations"]:
                 status = Status.MAX_COST_EVALUATIONS
             elif step.size < options["min_step_size"]:
-                status = _stopped_at(model, Status.MIN_STEP_SIZE)
+                status = (
+                    Status.CONVERGED
+                    if is_nearly_stationary(model)
+                    else Status.MIN_STEP_SIZE
+                )
             elif (following := next(steps, None)) is None:
-                status = _stopped_at(model, Status.STALLED)
+                at_rest = is_nearly_stationary(model, model._neglected_curvature)
+                status = Status.CONVERGED if at_rest else Status.STALLED
             else:
                 step, iteration = following, iteration + 1
                 evaluations += step.evaluations
@@ -180,10 +192,6 @@ class Descent(Optimizer):
             model.cost <= floor
             or decrement(model) <= self._tolerance * model.cost + floor
         )
-
-
-def _stopped_at(model: Linearization, otherwise: Status) -> Status:
-    return Status.CONVERGED if is_nearly_stationary(model) else otherwise
 
 
 def _open_table(verbosity: int) -> printer.VoidPrinter:

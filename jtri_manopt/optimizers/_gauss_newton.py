@@ -18,6 +18,7 @@ from jtri_manopt.problem._linearization import (
 _MAX_INNER_ITERATIONS = 200
 # The damping at least doubles with each rejection, so this many end any search.
 _MAX_REJECTIONS = 60
+_MAX_CORRECTIONS = 3
 
 
 class GaussNewton(Descent):
@@ -51,6 +52,9 @@ class GaussNewton(Descent):
             proposal = _propose(model, damping, self._accuracy(model), second_order)
             if proposal.decrease > 0:
                 trial, evaluations = model.move(proposal.step), evaluations + 1
+                if damping and proposal.decrease > resolution(model):
+                    trial, spent = _corrected(trial, model.cost, proposal, damping)
+                    evaluations += spent
                 gain = (model.cost - trial.cost) / proposal.decrease
                 if gain > 0:
                     slow_from = decrement(model) / 10
@@ -120,6 +124,29 @@ def _propose(
     work, length = inner(target, step), squared_norm(step)
     decrease = (work + damping * length) * unit * unit
     return _Proposal(step * unit, decrease, abs(work / length - damping))
+
+
+def _corrected(
+    trial: Linearization, cost: float, proposal: _Proposal, damping: float
+) -> tuple[Linearization, int]:
+    """Return to the floor of a curved valley that a straight step has left.
+
+    Without this, a defective eigenvalue or a CP swamp allows only tiny steps.
+    The stiffer damping keeps a correction from undoing the step itself.
+    """
+    damping += 10 * proposal.curvature
+    for spent in range(_MAX_CORRECTIONS):
+        shortfall = trial.cost - (cost - 0.75 * proposal.decrease)
+        if not (0 < shortfall < np.inf and slope(trial).any()):
+            return trial, spent
+        correction = _propose(trial, damping, 0.01, second_order=False)
+        if correction.decrease < shortfall / 2:
+            return trial, spent
+        moved = trial.move(correction.step)
+        if not moved.cost < trial.cost:
+            return trial, spent + 1
+        trial = moved
+    return trial, _MAX_CORRECTIONS
 
 
 def _adjusted(damping: float, gain: float, curvature: float) -> float:

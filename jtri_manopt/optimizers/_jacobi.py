@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pymanopt
 
-from jtri_manopt._linalg import EPS, Array, adjoint, reorthonormalize, squared_norm
+from jtri_manopt._linalg import EPS, Array, reorthonormalize, squared_norm
 from jtri_manopt.optimizers._descent import Descent, Step
 from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.problem._schur_model import SchurModel
+from jtri_manopt.problem._stack import rotate_pair
 
 
 class Jacobi(Descent):
@@ -49,11 +50,7 @@ def _sweep(entries: Array) -> Array:
             tangent = _tangent(entries, first, second)
             givens = np.array([[1, -np.conj(tangent)], [tangent, 1]])
             givens = givens / np.sqrt(1 + abs(tangent) ** 2)
-            pair = slice(first, second + 1, second - first)
-            rows = adjoint(givens) @ entries[pair].reshape(2, -1)
-            entries[pair] = rows.reshape(2, size, -1)
-            entries[:, pair] = givens.T @ entries[:, pair]
-            product[:, pair] = product[:, pair] @ givens
+            rotate_pair(entries, product, first, second, givens)
     return product
 
 

@@ -62,6 +62,11 @@ class Linearization(abc.ABC):
         """
         return self.normal(step)
 
+    @property
+    def _neglected_curvature(self) -> float:
+        """The size of the Hessian's term in ``r``, which ``JᵀJ`` leaves out."""
+        return 0.0
+
     @cached_property
     def _slope(self) -> Array:
         return self.gradient()

@@ -10,8 +10,8 @@ _CANDIDATES = 32
 _PAIR_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 64, endpoint=False)
 
 
-def schur_basis(stack: Array, beta: Array) -> tuple[Array, bool]:
-    """Return the pencil's Schur basis, and whether it has complex pairs.
+def schur_basis(stack: Array, beta: Array) -> Array:
+    """Return the pencil's Schur basis, (d, d).
 
     A real pencil cannot be triangularized across a complex pair. There the
     basis is turned to suit the whole family, in which a pair that noise has
@@ -19,11 +19,10 @@ def schur_basis(stack: Array, beta: Array) -> tuple[Array, bool]:
     """
     form, basis = scipy.linalg.schur(beta @ stack, check_finite=False)
     basis = np.ascontiguousarray(basis)
-    pairs = np.flatnonzero(form.diagonal(-1))
-    for first in pairs:
+    for first in np.flatnonzero(form.diagonal(-1)):
         plane = basis[:, first : first + 2]
         plane[:] = plane @ _best_rotation(stack, plane)
-    return basis, len(pairs) > 0
+    return basis
 
 
 def separating_pencil(stack: Array, rng: np.random.Generator) -> Array:
@@ -37,7 +36,7 @@ def separating_pencil(stack: Array, rng: np.random.Generator) -> Array:
     beta = gaussian(rng, count, is_complex)
     if count == 1 or size == 1:
         return beta / np.linalg.norm(beta)
-    basis, _ = schur_basis(stack, beta)
+    basis = schur_basis(stack, beta)
     image = _stack.right_multiply(stack, basis)
     eigenvalues = np.einsum("ki,kni->ni", basis.conj(), image)
     candidates = gaussian(rng, (_CANDIDATES, min(count, size)), is_complex)

@@ -9,7 +9,6 @@ factors, whose Cholesky factors are triangular and so commute with ``low``.
 """
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from jtri_manopt._linalg import (
     Array,
@@ -18,6 +17,7 @@ from jtri_manopt._linalg import (
     squared_gaps,
     squared_modulus,
 )
+from jtri_manopt.problem._eigenvectors import invert_upper, triangular_eigenvectors
 from jtri_manopt.problem._stack import diagonals
 
 # a + b is closest to a multiple of (a + c)(b + c) for c a little below the mean.
@@ -98,28 +98,6 @@ class Preconditioner:
         vector = mask * (adjoint(left) @ vector @ adjoint(right))
         vector = scaling * (left @ vector @ right)
         return mask * (basis @ vector @ inverse)
-
-
-def triangular_eigenvectors(stack: Array, gaps: Array) -> Array:
-    """Solve ``T_n R = R diag(λ_n)`` for unit upper triangular ``R``.
-
-    Back substitution, each entry in least squares over n. ``gaps`` (d, d) holds
-    the squared gaps to divide by, made positive by the caller.
-    """
-    size = len(stack)
-    conjugates = np.ascontiguousarray(diagonals(stack).conj())
-    basis = np.eye(size, dtype=stack.dtype)
-    for row in range(size - 2, -1, -1):
-        rest = slice(row + 1, None)
-        pulled = stack[row, :, rest] @ basis[rest, rest]
-        pulled *= conjugates[:, rest] - conjugates[:, row, None]
-        basis[row, rest] = pulled.sum(axis=0) / gaps[row, rest]
-    return basis
-
-
-def invert_upper(triangle: Array) -> Array:
-    """Invert an upper triangular matrix."""
-    return get_lapack_funcs("trtri", (triangle,))(triangle)[0]
 
 
 def _fit_eigenbasis(

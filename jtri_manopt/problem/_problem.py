@@ -1,5 +1,6 @@
 """Joint triangularization as a pymanopt problem."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from jtri_manopt._linalg import (
     Seed,
     adjoint,
     read_only,
+    safe_norm,
     squared_norm,
 )
 from jtri_manopt._summary import summary
-from jtri_manopt.problem import _manifolds, _pencil, _stack
+from jtri_manopt.problem import _manifolds, _pencil, _stack, _start
 from jtri_manopt.problem._cost import Expansion
+from jtri_manopt.problem._dense_model import DenseSchurModel, is_small
 from jtri_manopt.problem._schur_model import SchurModel
 
 
@@ -79,6 +82,9 @@ class JointTriangularization(pymanopt.Problem):
     def initial_point(self, beta: ArrayLike | None = None, *, rng: Seed = 0) -> Array:
         """Return a start: the Schur basis of a well-separated pencil ``Σ β_n M_n``.
 
+        If the matrices do not commute, the order of the eigenvalues matters. The
+        default then also tries deflation, and keeps the start with the lower cost.
+
         Parameters
         ----------
         beta : array_like, shape (N,), optional
@@ -91,15 +97,15 @@ class JointTriangularization(pymanopt.Problem):
         ndarray, shape (d, d)
         """
         if beta is None:
-            beta = _pencil.separating_pencil(self._stack, np.random.default_rng(rng))
-            return self._on_manifold(_pencil.schur_basis(self._stack, beta)[0])
+            start = _start.default_start(self._stack, np.random.default_rng(rng))
+            return self._on_manifold(start)
         beta = _checks.as_direction(beta, "beta", len(self.matrices))
         if beta.dtype.kind == "c" and not self._is_complex:
             raise TypeError("beta must be real for a problem on a real manifold")
         # The pencil is of the matrices as given, whatever their weights.
         stack, _ = _stack.normalized_stack(self.matrices, np.ones(1))
         stack = stack.astype(self._stack.dtype, copy=False)
-        return self._on_manifold(_pencil.schur_basis(stack, beta)[0])
+        return self._on_manifold(_pencil.schur_basis(stack, beta))
 
     def linearize(self, point: ArrayLike) -> SchurModel:
         """Return the `Linearization` at an orthogonal point, (d, d)."""
@@ -111,7 +117,23 @@ class JointTriangularization(pymanopt.Problem):
         return adjoint(point) @ self.matrices @ point
 
     def _linearize(self, point: Array) -> SchurModel:
-        return SchurModel(self._stack, point, self._scale, 2 * EPS * self._norm)
+        model = DenseSchurModel if is_small(self._stack) else SchurModel
+        return model(self._stack, point, self._scale, 2 * EPS * self._norm)
+
+    @cached_property
+    def _stored_norm(self) -> float:
+        """The norm with the traces left in, which sets the data's rounding errors."""
+        shifts = (
+            np.sqrt(self.weights) * np.einsum("nii->n", self.matrices) / self._scale
+        )
+        return float(np.hypot(self._norm, safe_norm(shifts) / len(self._stack) ** 0.5))
+
+    def _on_unitary_group(self) -> "JointTriangularization":
+        """Return the same problem over the complex field."""
+        if self._is_complex:
+            return self
+        unitary = _manifolds.UnitaryGroup(len(self._stack))
+        return JointTriangularization(self.matrices, self.weights, unitary)
 
     def _unit_copy(self) -> tuple["JointTriangularization", float]:
         """Return the same problem on data of norm 1, and the factor divided out."""
@@ -155,7 +177,7 @@ class JointTriangularization(pymanopt.Problem):
         generator = _manifolds.to_generator(self.manifold, point, tangent_vector)
         step = model.precondition(_stack.skew_adjoint(generator) / 2, 0.0)
         # Trust regions are measured in this operator's norm, so keep it near 1.
-        result = _stack.skew(step) * model.preconditioner.typical_curvature
+        result = _stack.skew(step) * model.typical_curvature
         if self._is_complex:
             result = result + np.diag(1j * generator.diagonal().imag)
         return _manifolds.from_generator(self.manifold, point, result)

@@ -54,27 +54,40 @@ class SchurModel(Linearization):
         return self.preconditioner(vector, damping)
 
     def move(self, step: Array) -> "SchurModel":
-        length = squared_norm(step) ** 0.5
-        half, identity = _stack.skew(step) / 2, np.eye(len(step))
-        point = self.point @ np.linalg.solve(identity - half, identity + half)
-        if length > 0.1:  # A long step makes the solve above less accurate.
-            point = reorthonormalize(point)
-        moved = self.at(point)
-        drift = self._drift + length * self.preconditioner.growth
+        moved = self.at(self._retract(step))
+        drift = self._drift + squared_norm(step) ** 0.5 * self.preconditioner.growth
         if self.preconditioner.separated and drift < _LARGEST_DRIFT:
             moved.preconditioner, moved._drift = self.preconditioner, drift
         return moved
 
     def at(self, point: Array) -> "SchurModel":
         """Return the linearization of the same family at another point."""
-        return SchurModel(self._stack, point, self.residual_unit, self.rounding)
+        return type(self)(self._stack, point, self.residual_unit, self.rounding)
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
         """The approximate inverse of `normal`."""
-        # One row's worth of residual: what noise alone adds to the curvature.
-        floor = (self.cost + 100 * self.rounding**2) / len(self.point)
-        return Preconditioner(self.rotated, floor or 1.0)
+        return Preconditioner(self.rotated, self._noise_floor)
+
+    @property
+    def typical_curvature(self) -> float:
+        """A positive number of the size of the diagonal of ``JᵀJ``."""
+        return self.preconditioner.typical_curvature
+
+    @property
+    def _neglected_curvature(self) -> float:
+        return (self.cost * squared_norm(self._stack)) ** 0.5 / len(self.point)
+
+    @property
+    def _noise_floor(self) -> float:
+        """One row's worth of residual: what noise alone adds to the curvature."""
+        return (self.cost + 100 * self.rounding**2) / len(self.point) or 1.0
+
+    def _retract(self, step: Array) -> Array:
+        half, identity = _stack.skew(step) / 2, np.eye(len(step))
+        point = self.point @ np.linalg.solve(identity - half, identity + half)
+        # A long step makes the solve less accurate.
+        return reorthonormalize(point) if squared_norm(step) > 0.01 else point
 
     @cached_property
     def _inner_stack(self) -> Array:

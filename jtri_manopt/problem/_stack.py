@@ -54,6 +54,18 @@ def rotate(stack: Array, point: Array) -> Array:
     return right_multiply(left_multiply(adjoint(point), stack), point)
 
 
+def rotate_pair(entries: Array, product: Array, p: int, q: int, givens: Array) -> None:
+    """Apply a 2 x 2 rotation of ``p < q`` in place, and record it in ``product``.
+
+    ``entries`` is laid out as (d, d, N), where each entry's N values are adjacent.
+    """
+    pair = slice(p, q + 1, q - p)
+    rows = adjoint(givens) @ entries[pair].reshape(2, -1)
+    entries[pair] = rows.reshape(2, len(entries), -1)
+    entries[:, pair] = givens.T @ entries[:, pair]
+    product[:, pair] = product[:, pair] @ givens
+
+
 def commutator(stack: Array, matrix: Array) -> Array:
     """Return ``T_n A − A T_n`` for all n."""
     result = right_multiply(stack, matrix)
