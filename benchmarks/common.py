@@ -4,6 +4,7 @@ import time
 import tracemalloc
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 
 def best_time(function, budget=1.0, at_least=3):
@@ -44,3 +45,9 @@ def print_table(title, rows):
     lines += [[cell(row.get(name, "")) for name in names] for row in rows]
     print(f"\n{title}\n")
     print("\n".join("| " + " | ".join(line) + " |" for line in lines), flush=True)
+
+
+def matching(found, expected):
+    """Return the column order that lines ``found`` up with ``expected``."""
+    distances = np.linalg.norm(expected[:, :, None] - found[:, None, :], axis=0)
+    return linear_sum_assignment(distances)[1]

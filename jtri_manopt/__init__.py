@@ -2,6 +2,7 @@
 
 from jtri_manopt import certificates
 from jtri_manopt._status import ConvergenceWarning, Status
+from jtri_manopt.eig import Cluster, EigResult, joint_eig
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
 from jtri_manopt.optimizers._jacobi import Jacobi
@@ -18,7 +19,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "OPTIMIZERS",
+    "Cluster",
     "ConvergenceWarning",
+    "EigResult",
     "GaussNewton",
     "GroundTruth",
     "Iteration",
@@ -33,6 +36,7 @@ __all__ = [
     "cost",
     "euclidean_gradient",
     "euclidean_hessian",
+    "joint_eig",
     "joint_schur",
     "register_optimizer",
     "solve",

@@ -67,6 +67,11 @@ def phase(values: Array) -> Array:
     return values / np.abs(values)
 
 
+def leading_phases(vectors: Array) -> Array:
+    """Return the phase of each column's largest entry."""
+    return phase(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
+
+
 def orthonormal_factor(matrix: Array) -> Array:
     """Return the Q of the QR factorization whose R has a positive diagonal."""
     basis, triangle = np.linalg.qr(matrix)

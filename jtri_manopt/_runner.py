@@ -26,6 +26,7 @@ class Attempt:
     problem: JointTriangularization
     result: Result
     model: SchurModel
+    known_variance: float | None = None
 
     @property
     def relative_residual(self) -> float:
@@ -52,7 +53,9 @@ class Attempt:
     def variance(self) -> float:
         """The noise variance of one entry, at least that of rounding."""
         floor = self.rounding**2 / self.model.rotated.size
-        return max(self.model.cost / self.freedom if self.freedom else 0, floor, 1e-100)
+        estimate = self.model.cost / self.freedom if self.freedom else 0.0
+        variance = estimate if self.known_variance is None else self.known_variance
+        return max(variance, floor, 1e-100)
 
     def explains(self, cost: float, freedom: int) -> bool:
         """Test whether another fit's cost could come from the same noise.
@@ -61,7 +64,11 @@ class Attempt:
         degrees of freedom an F-test allows more, as long as the fit is close.
         """
         factor = 10.0
-        if self.freedom and cost < (0.05 * self.problem._norm) ** 2:
+        if (
+            self.known_variance is None
+            and self.freedom
+            and cost < (0.05 * self.problem._norm) ** 2
+        ):
             factor = max(factor, fdtri(max(freedom, 1), self.freedom, 1 - 1e-3))
         return cost <= factor * freedom * self.variance + self.rounding**2
 

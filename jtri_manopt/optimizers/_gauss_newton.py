@@ -57,11 +57,12 @@ class GaussNewton(Descent):
                     evaluations += spent
                 gain = (model.cost - trial.cost) / proposal.decrease
                 if gain > 0:
-                    slow_from = decrement(model) / 10
+                    levelling_off = trial.cost > 0.99 * model.cost
+                    slow = decrement(trial) > decrement(model) / 10
+                    second_order |= levelling_off and slow
                     model = trial
                     length = squared_norm(proposal.step) ** 0.5 * model.step_unit
                     yield Step(model, length, evaluations)
-                    second_order |= slow_from < decrement(model) < model.cost / 100
                     damping = _adjusted(damping, gain, proposal.curvature)
                     rejections = evaluations = 0
                     continue

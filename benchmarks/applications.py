@@ -1,0 +1,67 @@
+"""Joint eigenvalue problems from polynomial systems and harmonic retrieval."""
+
+import itertools
+
+import numpy as np
+import sympy
+from numpy.lib.stride_tricks import sliding_window_view
+
+
+def katsura(order):
+    """Return the equations and variables of the Katsura system: 2^order roots."""
+    variables = sympy.symbols(f"u0:{order + 1}")
+
+    def u(index):
+        return variables[abs(index)] if abs(index) <= order else 0
+
+    span = range(-order, order + 1)
+    equations = [sum(u(k) * u(m - k) for k in span) - u(m) for m in range(order)]
+    return [*equations, sum(map(u, span)) - 1], variables
+
+
+def multiplication_matrices(equations, variables):
+    """Return the matrices of multiplication by each variable in the quotient ring."""
+    ring, *generators = sympy.ring(variables, sympy.QQ, sympy.grevlex)
+    groebner = sympy.groebner(equations, *variables, order="grevlex", domain=sympy.QQ)
+    ideal = [ring(polynomial) for polynomial in groebner.exprs]
+    basis, columns = [ring.one.LM], []
+    for monomial in basis:  # Grows until it is closed under multiplication.
+        columns.append([(x * ring({monomial: 1})).rem(ideal) for x in generators])
+        for term in itertools.chain(*columns[-1]):
+            if term not in basis:
+                basis.append(term)
+    table = [[[float(p.get(b, 0)) for b in basis] for p in row] for row in columns]
+    return np.transpose(table, (1, 2, 0))
+
+
+def residuals(equations, variables, roots):
+    """Return the norm of the equations at each column of ``roots``."""
+    return np.linalg.norm(sympy.lambdify(variables, equations)(*roots), axis=0)
+
+
+def rayleigh_quotients(matrices, rng):
+    """Return two-sided Rayleigh quotients, (N, d), from one random pencil."""
+    pencil = np.tensordot(rng.standard_normal(len(matrices)), matrices, 1)
+    vectors = np.linalg.eig(pencil)[1]
+    return np.einsum("nii->ni", np.linalg.solve(vectors, matrices @ vectors))
+
+
+def esprit_matrices(frequencies, samples, noise, rng):
+    """Return the two shift matrices of a noisy sum of 2-D complex sinusoids.
+
+    ``frequencies`` is (2, d), in cycles per sample. The joint eigenvalues are
+    ``exp(2πi · frequencies)``, paired.
+    """
+    count, window = frequencies.shape[1], samples // 2
+    rows, columns = np.exp(2j * np.pi * frequencies[:, None] * np.c_[:samples])
+    signal = rows * np.exp(2j * np.pi * rng.random(count)) @ columns.T
+    signal += noise * (rng.standard_normal((samples, samples, 2)) @ [1, 1j]) / 2**0.5
+    hankel = sliding_window_view(signal, (window, window)).reshape(-1, window**2).T
+    space = np.linalg.svd(hankel)[0][:, :count].reshape(window, window, count)
+    shifts = [(space[:-1], space[1:]), (space[:, :-1], space[:, 1:])]
+    return np.array(
+        [
+            np.linalg.lstsq(a.reshape(-1, count), b.reshape(-1, count), rcond=None)[0]
+            for a, b in shifts
+        ]
+    )

@@ -1,0 +1,1 @@
+"""The parts of `joint_eig`. Import its names from `jtri_manopt`."""
