@@ -71,6 +71,20 @@ def coverage(rng):
     print_table("95% intervals under Gaussian noise", rows)
 
 
+def without_commuting(rng):
+    """Count the triangularizable families that end at or below the planted cost."""
+    rows = []
+    for sigma in (0.0, 1e-6, 1e-3, 0.1):
+        solved = 0
+        for _ in range(100):
+            basis = np.linalg.qr(rng.standard_normal((10, 10)))[0]
+            triangles, noise = rng.standard_normal((2, 5, 10, 10))
+            matrices = basis @ np.triu(triangles) @ basis.T + sigma / 10 * noise
+            solved += jt.joint_schur(matrices).cost <= jt.cost(basis, matrices) + 1e-24
+        rows.append({"σ": sigma, "solved of 100": solved})
+    print_table("Triangularizable but not commuting: d = 10, N = 5", rows)
+
+
 def katsura(rng):
     """Find all roots of Katsura-5."""
     system = applications.katsura(5)
@@ -106,5 +120,5 @@ def esprit(rng):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in (accuracy, coverage, katsura, esprit):
+        for part in (accuracy, coverage, without_commuting, katsura, esprit):
             part(np.random.default_rng(12345))

@@ -23,6 +23,7 @@ from jtri_manopt._runner import Attempt, Runner
 from jtri_manopt._status import Status, warn_unless_converged
 from jtri_manopt._summary import summary
 from jtri_manopt.eigen import _clusters, _estimates
+from jtri_manopt.eigen._balance import balanced
 from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.problem._stack import diagonals
 from jtri_manopt.schur import _triangularize
@@ -166,15 +167,11 @@ def joint_eig(
     problem = JointTriangularization(matrices, weights)
     if not problem.weights.all():
         raise ValueError("weights must be positive here; leave a matrix out instead")
-    size, unit = problem.matrices.shape[1], problem._scale
+    size = problem.matrices.shape[1]
     noise = None if sigma is None else _checks.as_level(sigma, "sigma") / size
     generator = np.random.default_rng(rng)
-    attempt = _triangularize(
-        problem, Runner("gauss-newton", {}), output, order, generator
-    )
-    if noise is not None:
-        attempt = replace(attempt, known_variance=(noise / unit) ** 2)
-    labels = _clusters.cluster_labels(attempt.model.rotated, attempt.variance)
+    attempt, labels, scaling = _clustered(problem, noise, output, order, generator)
+    problem, unit = attempt.problem, attempt.problem._scale
     estimate, tied, refined, reason = _estimate(attempt, labels, refine, generator)
     warn_unless_converged(estimate.status, "joint_eig")
 
@@ -198,10 +195,13 @@ def joint_eig(
         units,
     )
     vectors = estimate.eigenvectors
+    if vectors is not None:
+        vectors = scaling[:, None] * vectors
+        vectors /= np.linalg.norm(vectors, axis=0) * leading_phases(vectors)
     groups = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
     return EigResult(
         eigenvalues=eigenvalues,
-        eigenvectors=None if vectors is None else vectors / leading_phases(vectors),
+        eigenvectors=vectors,
         reason=reason,
         noise=noise,
         clusters=tuple(
@@ -213,6 +213,27 @@ def joint_eig(
         status=estimate.status,
         _errors=errors,
     )
+
+
+def _clustered(
+    problem: JointTriangularization,
+    noise: float | None,
+    output: str,
+    order: Order | None,
+    rng: np.random.Generator,
+) -> tuple[Attempt, Array, Array]:
+    """Return the triangularization, its cluster labels, and the balancing it used."""
+    runner = Runner("gauss-newton", {})
+    solve = partial(_triangularize, runner=runner, output=output, order=order, rng=rng)
+    attempt = solve(problem)
+    if noise is not None:
+        attempt = replace(attempt, known_variance=(noise / problem._scale) ** 2)
+    labels = _clusters.cluster_labels(attempt.model.rotated, attempt.variance)
+    # Balancing could pass a defective eigenvalue off as a diagonalizable one.
+    if noise or not attempt.is_exact or labels.max() + 1 < len(labels):
+        return attempt, labels, np.ones(len(labels))
+    attempt, scaling = balanced(attempt, solve)
+    return attempt, labels, scaling
 
 
 def _estimate(

@@ -223,6 +223,20 @@ def test_all_roots_of_a_polynomial_system():
     assert applications.residuals(*system, roots.eigenvalues).max() < 1e-12
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_graded_exact_family_keeps_full_accuracy(dtype):
+    truth = jt.GroundTruth.random(8, 3, 3, 0, dtype=dtype)
+    grades = np.geomspace(1, 1e5, 8)
+    matrices = truth.matrices * grades / grades[:, None]
+    result = jt.joint_eig(matrices)
+    assert eigenvalue_error(result.eigenvalues, truth.eigenvalues) < 2e-14
+    vectors = result.eigenvectors
+    np.testing.assert_allclose(np.linalg.norm(vectors, axis=0), 1)
+    np.testing.assert_allclose(
+        matrices @ vectors, vectors * result.eigenvalues[:, None], atol=1e-13
+    )
+
+
 def test_paired_frequencies():
     matrices = applications.esprit_matrices(
         FREQUENCIES, 16, 0.1, np.random.default_rng(0)
