@@ -1,6 +1,6 @@
 """Joint matrix triangularization for pymanopt, with error certificates."""
 
-from jtri_manopt import certificates
+from jtri_manopt import certificates, tensor
 from jtri_manopt._status import ConvergenceWarning, Status
 from jtri_manopt.eig import Cluster, EigResult, joint_eig
 from jtri_manopt.ground_truth import GroundTruth
@@ -14,11 +14,13 @@ from jtri_manopt.problem._manifolds import UnitaryGroup
 from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.schur import joint_schur
 from jtri_manopt.solve import SchurResult, solve
+from jtri_manopt.tensor import CPResult, cp
 
 __version__ = "0.1.0"
 
 __all__ = [
     "OPTIMIZERS",
+    "CPResult",
     "Cluster",
     "ConvergenceWarning",
     "EigResult",
@@ -34,10 +36,12 @@ __all__ = [
     "UnitaryGroup",
     "certificates",
     "cost",
+    "cp",
     "euclidean_gradient",
     "euclidean_hessian",
     "joint_eig",
     "joint_schur",
     "register_optimizer",
     "solve",
+    "tensor",
 ]

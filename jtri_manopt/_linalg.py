@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+from scipy.linalg import get_lapack_funcs
 from scipy.spatial.distance import cdist
 
 Array: TypeAlias = NDArray[Any]
@@ -81,6 +82,28 @@ def orthonormal_factor(matrix: Array) -> Array:
 def reorthonormalize(point: Array) -> Array:
     """Take a Newton-Schulz step, which squares the defect ``‖UᴴU − I‖``."""
     return 1.5 * point - 0.5 * point @ (adjoint(point) @ point)
+
+
+def ridged_cholesky(matrix: Array, shift: float) -> Array:
+    """Return the upper Cholesky factor of ``matrix + shift·I``, for ``shift > 0``.
+
+    Rounding can leave a singular matrix slightly indefinite, so its diagonal is
+    inflated until it factors. The factor's lower triangle is not cleared.
+    """
+    factorize = get_lapack_funcs("potrf", (matrix,))
+    for ridge in 10 * EPS * 100.0 ** np.arange(10):
+        shifted = matrix.conj().T if matrix.dtype.kind == "c" else matrix.copy().T
+        diagonal = np.einsum("ii->i", shifted)
+        diagonal += ridge * diagonal + shift
+        factor, failed = factorize(shifted, overwrite_a=True, clean=False)
+        if not failed:
+            return factor
+    raise FloatingPointError("a normal matrix has overflowed")
+
+
+def cholesky_solve(factor: Array, right_side: Array) -> Array:
+    """Solve with an upper Cholesky factor, without the checks of SciPy's wrapper."""
+    return get_lapack_funcs("potrs", (factor, right_side))(factor, right_side)[0]
 
 
 def squared_gaps(eigenvalues: Array) -> Array:

@@ -19,6 +19,7 @@ class Status(str, enum.Enum):
     MIN_STEP_SIZE = "min-step-size"
     STALLED = "stalled"
     CALLBACK = "callback"
+    DIVERGING = "diverging"
 
     def __str__(self) -> str:
         return self.value
@@ -47,6 +48,10 @@ _MESSAGES = {
         "optimizer, and check any derivatives of your own"
     ),
     Status.CALLBACK: "the callback asked to stop",
+    Status.DIVERGING: (
+        "components diverge and cancel one another, as when no best fit of this "
+        "rank exists; try another rank, or complex factors for a real tensor"
+    ),
 }
 
 

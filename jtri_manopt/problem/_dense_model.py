@@ -4,9 +4,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrs
 
-from jtri_manopt._linalg import EPS, Array, lower_mask
+from jtri_manopt._linalg import Array, lower_mask, ridged_cholesky
 from jtri_manopt.problem._schur_model import SchurModel
 
 
@@ -31,7 +31,8 @@ class DenseSchurModel(SchurModel):
 
     def precondition(self, vector: Array, damping: float) -> Array:
         if self._factored is None or self._factored[0] != damping:
-            self._factored = (damping, self._factor(damping))
+            factor = ridged_cholesky(self._normal_matrix, damping + self._noise_floor)
+            self._factored = (damping, factor)
         return self._unpack(dpotrs(self._factored[1], self._pack(vector))[0])
 
     def move(self, step: Array) -> SchurModel:
@@ -56,16 +57,6 @@ class DenseSchurModel(SchurModel):
     @cached_property
     def _normal_matrix(self) -> Array:
         return self._transposed_jacobian @ self._transposed_jacobian.T
-
-    def _factor(self, damping: float) -> Array:
-        ridge, failed = 10 * EPS, True
-        while failed:  # Rounding can leave a singular JᵀJ slightly indefinite.
-            matrix = self._normal_matrix.copy()
-            diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
-            diagonal += ridge * diagonal + (damping + self._noise_floor)
-            factor, failed = dpotrf(matrix.T, overwrite_a=True, clean=False)
-            ridge *= 100
-        return factor
 
     def _pack(self, step: Array) -> Array:
         packed = step[lower_mask(len(step), bool)]

@@ -10,6 +10,11 @@ _CANDIDATES = 32
 _PAIR_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 64, endpoint=False)
 
 
+def pencil_start(stack: Array, rng: np.random.Generator) -> Array:
+    """Return the Schur basis, (d, d), of a well-separated pencil."""
+    return schur_basis(stack, separating_pencil(stack, rng))
+
+
 def schur_basis(stack: Array, beta: Array) -> Array:
     """Return the pencil's Schur basis, (d, d).
 

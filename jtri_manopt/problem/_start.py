@@ -11,13 +11,13 @@ _GRADED = 1e3
 
 def default_start(stack: Array, rng: np.random.Generator) -> Array:
     """Return a pencil's Schur basis, unless deflation gives a lower cost."""
-    start = _pencil_start(stack, rng)
+    start = _pencil.pencil_start(stack, rng)
     norms = np.sqrt(np.einsum("inj,inj->n", stack.conj(), stack).real)
     # A norm at rounding level belongs to a multiple of the identity.
     norms[norms <= 100 * EPS * norms.max()] = norms.max()
     if norms.max() > _GRADED * norms.min():
         # The cost cannot see the small matrices' errors, so they win a tie.
-        balanced = _pencil_start(stack / norms[:, None], rng)
+        balanced = _pencil.pencil_start(stack / norms[:, None], rng)
         tie = (100 * EPS) ** 2 * squared_norm(stack)
         if _cost(stack, balanced) <= _cost(stack, start) + tie:
             start = balanced
@@ -26,10 +26,6 @@ def default_start(stack: Array, rng: np.random.Generator) -> Array:
         if deflated is not None and _cost(stack, deflated) < _cost(stack, start):
             return deflated
     return start
-
-
-def _pencil_start(stack: Array, rng: np.random.Generator) -> Array:
-    return _pencil.schur_basis(stack, _pencil.separating_pencil(stack, rng))
 
 
 def _cost(stack: Array, point: Array) -> float:

@@ -1,0 +1,75 @@
+"""Compare cp with TensorLy: ``python -m benchmarks.tensors [amino_acids.mat]``."""
+
+import sys
+from functools import partial
+
+import numpy as np
+import scipy.io
+import tensorly
+from tensorly.decomposition import parafac
+from threadpoolctl import threadpool_limits
+
+import jtri_manopt as jt
+from benchmarks.common import best_time, geometric_mean, peak_memory, print_table
+
+_SEEDS = 5
+
+
+def planted(size, rank, correlation, noise, seed):
+    """Return a cube whose unit columns have this cosine, with this relative noise."""
+    rng = np.random.default_rng(seed)
+    mixing = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(rank)).T
+    factors = np.linalg.qr(rng.standard_normal((3, size, rank)))[0] @ mixing
+    tensor = tensorly.cp_to_tensor((None, list(factors)))
+    errors = rng.standard_normal(tensor.shape)
+    return tensor + errors * (noise * np.linalg.norm(tensor) / np.linalg.norm(errors))
+
+
+def race(name, tensors, rank):
+    """Return a table row: geometric means of the ratios, and the extreme fits."""
+    als = partial(parafac, n_iter_max=2000, tol=1e-10, random_state=0)
+    methods = {"cp": jt.cp, "ALS": als, "line search": partial(als, linesearch=True)}
+    times, errors = {}, {}
+    for label, method in methods.items():
+        runs = [partial(method, tensor, rank) for tensor in tensors]
+        fits = [tensorly.cp_to_tensor(run()) for run in runs]
+        errors[label] = np.array([*map(np.linalg.norm, np.subtract(fits, tensors))])
+        times[label] = np.array([best_time(run, 0.5, 2) for run in runs])
+    row = {"tensor": name, "cp, ms": 1e3 * geometric_mean(times["cp"])}
+    for label in ("ALS", "line search"):
+        ratios, excess = times[label] / times["cp"], errors[label] / errors["cp"] - 1
+        row[f"{label} ÷ cp"] = f"{geometric_mean(ratios):.3g} ({ratios.min():.3g})"
+        row[f"{label}: extra error"] = f"{excess.min():.0e} to {excess.max():.0e}"
+    return row
+
+
+def main(amino_file=None):
+    """Print the speed table, the recovery of exact tensors, and the memory."""
+    rows = []
+    for correlation, noise in [(0.9, 1e-3), (0.5, 1e-2), (0.0, 1e-3)]:
+        tensors = [planted(50, 10, correlation, noise, seed) for seed in range(_SEEDS)]
+        name = f"50³, rank 10, correlation {correlation}, noise {noise:.1%}"
+        rows.append(race(name, tensors, 10))
+    if amino_file:
+        rows.append(race("amino acids, rank 3", [scipy.io.loadmat(amino_file)["X"]], 3))
+    print_table(f"Time over {_SEEDS} seeds: geometric mean (least)", rows)
+
+    worst = 0.0
+    for seed in range(100):
+        factors = np.random.default_rng(seed).standard_normal((3, 8, 8))
+        tensor = np.einsum("ir,jr,kr->ijk", *factors)
+        error = np.linalg.norm(jt.cp(tensor, 8).to_tensor() - tensor)
+        worst = max(worst, error / np.linalg.norm(tensor))
+    print(f"\nExact 8³ tensors of rank 8: worst relative error of 100 is {worst:.1e}")
+
+    tensor = planted(300, 20, 0.5, 1e-3, 0)
+    run = partial(jt.cp, tensor, 20)
+    print(
+        f"300³, rank 20: error {run().relative_error:.4g}, {best_time(run):.2g} s, "
+        f"{peak_memory(run) / tensor.nbytes:.2g} times the tensor's memory beside it"
+    )
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main(*sys.argv[1:])

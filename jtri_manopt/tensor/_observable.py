@@ -1,0 +1,130 @@
+"""The paper's observable matrices of a symmetric tensor, and its components."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jtri_manopt import _checks
+from jtri_manopt._linalg import (
+    EPS,
+    Array,
+    Seed,
+    adjoint,
+    binary_scale,
+    read_only,
+    safe_norm,
+)
+from jtri_manopt.certificates._frame import point_of
+from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.tensor import _input, _theta
+from jtri_manopt.tensor._compress import compress
+from jtri_manopt.tensor._products import cube_root
+
+
+class ObservableProblem(JointTriangularization):
+    """Triangularize the observable matrices of ``T ≈ Σ_i z_i ⊗ z_i ⊗ z_i``.
+
+    They are ``M_n = m_n m_θ⁻¹``, where ``m_n`` is slice ``n`` and
+    ``m_θ = Σ θ_n m_n``. For ``d < N`` the slices are first reduced to the leading
+    singular vectors of ``m_θ``. The joint eigenvalues are ``z_i / θᵀz_i``.
+
+    Parameters
+    ----------
+    tensor : array_like, shape (N, N, N)
+        Symmetric, up to noise of 5% of its norm. Copied.
+    rank : int, optional
+        The number ``d ≤ N`` of components; ``N`` by default.
+    theta : array_like, shape (N,), optional
+        The paper's is all ones. The default is a unit vector that keeps ``m_θ`` well
+        conditioned.
+    rng : int or numpy.random.Generator
+        The seed of that default.
+
+    Attributes
+    ----------
+    tensor : ndarray, shape (N, N, N)
+    theta : ndarray, shape (N,)
+    matrices : ndarray, shape (N, d, d)
+    """
+
+    def __init__(
+        self,
+        tensor: ArrayLike,
+        rank: int | None = None,
+        theta: ArrayLike | None = None,
+        *,
+        rng: Seed = 0,
+    ) -> None:
+        self.tensor = read_only(_input.as_tensor(tensor).copy())
+        _input.check_symmetric(self.tensor)
+        count = len(self.tensor)
+        rank = _input.as_rank(count if rank is None else rank, self.tensor.shape)
+        if theta is None:
+            core, bases = compress(self.tensor / binary_scale(self.tensor), rank, True)
+            mixture = _theta.well_conditioned_theta(core, np.random.default_rng(rng))
+            theta = bases[0].conj() @ mixture
+        self.theta = read_only(_checks.as_shaped(theta, "theta", (count,)))
+        self._mixture = np.tensordot(self.theta, self.tensor, 1)
+        self._left = self._right = np.eye(count)
+        if rank < count:
+            left, _, right = np.linalg.svd(self._mixture)
+            self._left, self._right = left[:, :rank], adjoint(right[:rank])
+        pencil = self._reduced(self._mixture)
+        self._least = float(np.linalg.svd(pencil, compute_uv=False)[-1])
+        if not self._least > 10 * EPS * safe_norm(self.tensor) * safe_norm(self.theta):
+            raise ValueError(
+                f"the mixture of slices m_θ has a rank below {rank}: the tensor has "
+                "fewer independent components, or theta is orthogonal to one. Lower "
+                "the rank, or leave theta to its default"
+            )
+        super().__init__(_theta.divided(self._reduced(self.tensor), pencil))
+
+    def components(self, result_or_point: Any) -> Array:
+        """Return ``Z``, (N, d), with its scale and sign, from a triangularizer.
+
+        A complex column is determined only up to a cube root of 1.
+        """
+        triangular = self.triangular(point_of(result_or_point))
+        eigenvalues = np.einsum("nii->ni", triangular)
+        return eigenvalues * self._scales(eigenvalues)
+
+    def _scales(self, eigenvalues: Array) -> Array:
+        """Return ``θᵀz_i``, (d,), from ``m_θ = Λ diag(θᵀZ)³ Λᵀ``."""
+        dual = np.linalg.pinv(eigenvalues)
+        return cube_root(np.einsum("in,ni->i", dual, self._mixture @ dual.T))
+
+    def _reduced(self, slices: Array) -> Array:
+        return adjoint(self._left) @ slices @ self._right
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.tensor, self.matrices.shape[1], self.theta)
+
+
+def observable_matrices(
+    tensor: ArrayLike,
+    rank: int | None = None,
+    theta: ArrayLike | None = None,
+    *,
+    rng: Seed = 0,
+) -> Array:
+    """Return the matrices, (N, d, d), of an `ObservableProblem` with these arguments.
+
+    Parameters
+    ----------
+    tensor : array_like, shape (N, N, N)
+    rank : int, optional
+    theta : array_like, shape (N,), optional
+    rng : int or numpy.random.Generator
+    """
+    return ObservableProblem(tensor, rank, theta, rng=rng).matrices.copy()
+
+
+def checked_problem(problem: Any) -> ObservableProblem:
+    """Return the argument if it is an `ObservableProblem`."""
+    if not isinstance(problem, ObservableProblem):
+        raise TypeError(
+            "this needs the tensor, so pass a jtri_manopt.tensor.ObservableProblem, "
+            f"got {type(problem).__name__}"
+        )
+    return problem

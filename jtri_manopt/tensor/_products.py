@@ -1,0 +1,54 @@
+"""Sums of rank-one terms ``Σ_r a_r ⊗ b_r ⊗ c_r``, held as three factor matrices."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jtri_manopt._linalg import Array, adjoint
+
+# Entries in one block of residuals: few enough to stay in cache.
+_BLOCK = 2**15
+
+
+def khatri_rao(first: Array, second: Array) -> Array:
+    """Return the column-wise Kronecker product, (I J, R)."""
+    return (first[:, None] * second).reshape(-1, first.shape[1])
+
+
+def full_tensor(factors: Sequence[Array]) -> Array:
+    """Return the sum of the terms, (I, J, K)."""
+    a, b, c = factors
+    return (khatri_rao(a, b) @ c.T).reshape(len(a), len(b), len(c))
+
+
+def residual_blocks(
+    tensor: Array, factors: Sequence[Array]
+) -> Iterator[tuple[slice, Array, Array]]:
+    """Yield rows of the first mode, their ``a ⊙ b``, and their residuals, (i J, K)."""
+    a, b, c = factors
+    height = max(1, _BLOCK // (len(b) * max(c.shape)))
+    for first in range(0, len(a), height):
+        rows = slice(first, first + height)
+        pairs = khatri_rao(a[rows], b)
+        residual = pairs @ c.T
+        residual -= tensor[rows].reshape(residual.shape)
+        yield rows, pairs, residual
+
+
+def balanced(factors: Sequence[Array]) -> list[Array]:
+    """Rescale the columns so that those of one term have equal norms."""
+    norms = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
+    shares = norms.prod(axis=0) ** (1 / len(factors)) / np.where(norms > 0, norms, 1)
+    return [factor * share for factor, share in zip(factors, shares, strict=True)]
+
+
+def cancellation(factors: Sequence[Array]) -> float:
+    """Return the norm of the terms' sizes over that of their sum: 1 if orthogonal."""
+    overlaps = np.prod([adjoint(factor) @ factor for factor in factors], axis=0).real
+    sizes = overlaps.trace()
+    return float(sizes / max(overlaps.sum(), 1e-16 * sizes)) ** 0.5 if sizes else 1.0
+
+
+def cube_root(values: Array) -> Array:
+    """Return the real cube roots of real values, or else the principal ones."""
+    return values ** (1 / 3) if values.dtype.kind == "c" else np.cbrt(values)

@@ -1,0 +1,65 @@
+"""CP factors of a small core, read off a joint triangularization of its slices."""
+
+import numpy as np
+
+from jtri_manopt._linalg import EPS, Array, gaussian, squared_gaps, squared_norm
+from jtri_manopt._runner import Runner
+from jtri_manopt._status import Status
+from jtri_manopt.problem._eigenvectors import triangular_eigenvectors
+from jtri_manopt.problem._pencil import pencil_start
+from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._stack import diagonals
+from jtri_manopt.tensor import _theta
+from jtri_manopt.tensor._products import cube_root, full_tensor, khatri_rao
+
+# The relative noise that makes a singular pencil regular.
+_NUDGE = 0.03
+
+
+def triangular_factors(
+    core: Array, mode: int, runner: Runner, rng: np.random.Generator
+) -> tuple[list[Array], Status]:
+    """Return the three factors, and how the triangularization ended.
+
+    The slices along ``mode`` are ``m_n = A diag(c_n) Bᵀ``, and must be square. If
+    no mixture of them is invertible, the factors are those of a nudged core: only
+    a start, which the status "stalled" marks.
+    """
+    slices = np.ascontiguousarray(np.moveaxis(core, mode, 0))
+    pencil = np.tensordot(_theta.well_conditioned_theta(slices, rng), slices, 1)
+    if _theta.is_singular(pencil):
+        level = _NUDGE * (squared_norm(core) / core.size) ** 0.5
+        nudged = core + level * gaussian(rng, core.shape, core.dtype.kind == "c")
+        return triangular_factors(nudged, mode, runner, rng)[0], Status.STALLED
+    problem = JointTriangularization(_theta.divided(slices, pencil))
+    attempt = runner.run(problem, pencil_start(problem._stack, rng))
+    rotated = attempt.model.rotated
+    # Parting two eigenvalues that noise has joined would only amplify the noise.
+    floor = attempt.model.cost / len(pencil) ** 2 + EPS * problem._stored_norm**2
+    gaps = squared_gaps(diagonals(rotated)) + floor
+    first = attempt.model.point @ triangular_eigenvectors(rotated, gaps)
+    # Row i of A⁻¹ m_n is c_ni b_iᵀ: a matrix of rank one, over n.
+    layers = np.linalg.lstsq(first, np.hstack(list(slices)), rcond=None)[0]
+    second = np.linalg.svd(layers.reshape(len(pencil), len(slices), -1), False)[2][:, 0]
+    factors = [first / np.linalg.norm(first, axis=0), second.T]
+    factors.insert(
+        mode, _fit(khatri_rao(*factors), slices.reshape(len(slices), -1).T).T
+    )
+    # Slices that are exactly triangular but have no eigenbasis are a border case.
+    misfit = squared_norm(full_tensor(factors) - core) / squared_norm(core)
+    is_defective = attempt.is_exact and misfit > 100 * EPS
+    return factors, Status.DIVERGING if is_defective else attempt.result.status
+
+
+def symmetric_factor(core: Array, factors: list[Array]) -> Array:
+    """Return the factor that, rescaled and used in all three modes, fits best."""
+    candidates = []
+    for factor in factors:
+        units = factor / np.maximum(np.linalg.norm(factor, axis=0), EPS**2)
+        terms = khatri_rao(khatri_rao(units, units), units)
+        candidates.append(units * cube_root(_fit(terms, core.ravel())))
+    return min(candidates, key=lambda z: squared_norm(full_tensor([z] * 3) - core))
+
+
+def _fit(columns: Array, targets: Array) -> Array:
+    return np.linalg.lstsq(columns, targets, rcond=None)[0]
