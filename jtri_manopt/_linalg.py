@@ -56,6 +56,11 @@ def lower_mask(size: int, dtype: DTypeLike = float) -> Array:
     return read_only(np.tri(size, k=-1, dtype=dtype))
 
 
+def single_precision(array: Array) -> Array:
+    """Return a copy in float32 or complex64."""
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
+
+
 def read_only(array: Array) -> Array:
     """Lock an array that the package owns against writes, and return it."""
     array.flags.writeable = False
@@ -88,14 +93,14 @@ def ridged_cholesky(matrix: Array, shift: float) -> Array:
     """Return the upper Cholesky factor of ``matrix + shift·I``, for ``shift > 0``.
 
     Rounding can leave a singular matrix slightly indefinite, so its diagonal is
-    inflated until it factors. The factor's lower triangle is not cleared.
+    inflated until it factors.
     """
     factorize = get_lapack_funcs("potrf", (matrix,))
     for ridge in 10 * EPS * 100.0 ** np.arange(10):
         shifted = matrix.conj().T if matrix.dtype.kind == "c" else matrix.copy().T
         diagonal = np.einsum("ii->i", shifted)
         diagonal += ridge * diagonal + shift
-        factor, failed = factorize(shifted, overwrite_a=True, clean=False)
+        factor, failed = factorize(shifted, overwrite_a=True)
         if not failed:
             return factor
     raise FloatingPointError("a normal matrix has overflowed")

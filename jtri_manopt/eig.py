@@ -176,7 +176,7 @@ def joint_eig(
     warn_unless_converged(estimate.status, "joint_eig")
 
     units = unit / np.sqrt(problem.weights)[:, None]
-    shifts = np.einsum("nii->n", problem.matrices)[:, None] / size
+    shifts = problem._shifts[:, None]
     is_real = estimate.eigenvalues.dtype.kind != "c"
     eigenvalues = estimate.eigenvalues * units + (shifts.real if is_real else shifts)
     if noise is None:

@@ -125,7 +125,7 @@ def _finish(
     """Complete the result, warn if it has not converged, and certify it."""
     result = SchurResult(
         **vars(attempt.result),
-        triangular=attempt.problem.triangular(attempt.result.point),
+        triangular=attempt.problem._unscaled(attempt.model),
         relative_residual=attempt.relative_residual,
     )
     warn_unless_converged(result.status, str(runner.optimizer))

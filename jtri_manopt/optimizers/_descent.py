@@ -22,7 +22,7 @@ from jtri_manopt.optimizers._result import (
 )
 from jtri_manopt.problem._linearization import (
     Linearization,
-    decrement,
+    has_decrement_below,
     preconditioned_slope,
     resolution,
     slope,
@@ -143,7 +143,7 @@ class Descent(Optimizer):
             table.print_row([iteration, state.cost, state.gradient_norm])
             _pymanopt.add_log_entry(self, **vars(state))
             stop = sum(asks_to_stop(callback, state) for callback in callbacks)
-            if self._has_converged(model) or (
+            if has_converged(model, self._tolerance) or (
                 state.gradient_norm < options["min_gradient_norm"]
             ):
                 status = Status.CONVERGED
@@ -186,12 +186,12 @@ class Descent(Optimizer):
         )
         return result, model
 
-    def _has_converged(self, model: Linearization) -> bool:
-        floor = model.rounding**2
-        return (
-            model.cost <= floor
-            or decrement(model) <= self._tolerance * model.cost + floor
-        )
+
+def has_converged(model: Linearization, tolerance: float) -> bool:
+    """Test whether the cost is within a relative tolerance of its minimum."""
+    floor = model.rounding**2
+    limit = tolerance * model.cost + floor
+    return model.cost <= floor or has_decrement_below(model, limit)
 
 
 def _open_table(verbosity: int) -> printer.VoidPrinter:

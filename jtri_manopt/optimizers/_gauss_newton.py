@@ -1,12 +1,13 @@
 """Damped, matrix-free Gauss-Newton."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from jtri_manopt._linalg import Array, inner, squared_norm
-from jtri_manopt.optimizers._descent import Descent, Step
+from jtri_manopt.optimizers._descent import Descent, Step, has_converged
 from jtri_manopt.problem._linearization import (
     Linearization,
     decrement,
@@ -16,9 +17,11 @@ from jtri_manopt.problem._linearization import (
 )
 
 _MAX_INNER_ITERATIONS = 200
+_TIGHTEST_ACCURACY = 5e-4
 # The damping at least doubles with each rejection, so this many end any search.
 _MAX_REJECTIONS = 60
 _MAX_CORRECTIONS = 3
+_MAX_STAND_IN_STEPS = 10
 
 
 class GaussNewton(Descent):
@@ -46,7 +49,14 @@ class GaussNewton(Descent):
     """
 
     def _steps(self, model: Linearization) -> Iterator[Step]:
-        damping, rejections, evaluations = 0.0, 0, 0
+        evaluations = 0
+        while (trial := model._shortcut(self._optimal_point)) is not None:
+            if not trial.cost < model.cost:
+                trial, evaluations = None, 1
+                break
+            length, model = squared_norm(trial.point - model.point) ** 0.5, trial
+            yield Step(model, length, 1)
+        damping, rejections = 0.0, 0
         second_order = False
         while rejections < _MAX_REJECTIONS:
             proposal = _propose(model, damping, self._accuracy(model), second_order)
@@ -58,11 +68,10 @@ class GaussNewton(Descent):
                 gain = (model.cost - trial.cost) / proposal.decrease
                 if gain > 0:
                     levelling_off = trial.cost > 0.99 * model.cost
-                    slow = decrement(trial) > decrement(model) / 10
-                    second_order |= levelling_off and slow
-                    model = trial
+                    previous, model = decrement(model), trial
                     length = squared_norm(proposal.step) ** 0.5 * model.step_unit
                     yield Step(model, length, evaluations)
+                    second_order |= levelling_off and decrement(model) > previous / 10
                     damping = _adjusted(damping, gain, proposal.curvature)
                     rejections = evaluations = 0
                     continue
@@ -71,13 +80,24 @@ class GaussNewton(Descent):
                     return
             damping, rejections = 2 * damping + proposal.curvature, rejections + 1
 
+    def _optimal_point(self, model: Linearization) -> Array:
+        """Minimize a model that stands in for a larger one, and so only roughly."""
+        steps = islice(self._steps(model), _MAX_STAND_IN_STEPS)
+        while not has_converged(model, self._tolerance**0.5):
+            if (step := next(steps, None)) is None:
+                break
+            model = step.model
+        return model.point
+
     def _accuracy(self, model: Linearization) -> float:
         """Choose the inner tolerance: loose while the linear model is poor."""
         excess = decrement(model) / model.cost
         if excess > 0.5:
             return 0.05
-        enough = 0.3 * (self._tolerance / excess) ** 0.5
-        return min(0.3, max(2e-3, enough))
+        # The model is too crude to go all the way at once, so first go half of it.
+        halfway = self._tolerance**0.5
+        goal = halfway if excess > 100 * halfway else self._tolerance
+        return min(0.3, max(_TIGHTEST_ACCURACY, 0.5 * (goal / excess) ** 0.5))
 
 
 class _Proposal(NamedTuple):
@@ -116,7 +136,7 @@ def _propose(
             return _Proposal(step, 0.0, -2 * curvature / squared_norm(direction))
         step += (energy / curvature) * direction
         residual -= (energy / curvature) * image
-        smoothed = model.precondition(residual, damping)
+        smoothed = model._roughly_precondition(residual, damping)
         previous, energy = energy, inner(residual, smoothed)
         if energy <= goal:
             break

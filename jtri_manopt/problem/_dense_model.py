@@ -1,5 +1,6 @@
 """The linearization of a small problem, where forming ``J`` is the fast way."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -35,8 +36,13 @@ class DenseSchurModel(SchurModel):
             self._factored = (damping, factor)
         return self._unpack(dpotrs(self._factored[1], self._pack(vector))[0])
 
+    _roughly_precondition = precondition
+
     def move(self, step: Array) -> SchurModel:
         return self.at(self._retract(step))
+
+    def _shortcut(self, minimize: Callable[..., Array]) -> None:
+        return None
 
     @property
     def typical_curvature(self) -> float:

@@ -15,12 +15,12 @@ def triangular_eigenvectors(stack: Array, gaps: Array) -> Array:
     """
     size = len(stack)
     conjugates = np.ascontiguousarray(diagonals(stack).conj())
-    basis = np.eye(size, dtype=stack.dtype)
+    basis, ones = np.eye(size, dtype=stack.dtype), np.ones(len(conjugates))
     for row in range(size - 2, -1, -1):
         rest = slice(row + 1, None)
         pulled = stack[row, :, rest] @ basis[rest, rest]
         pulled *= conjugates[:, rest] - conjugates[:, row, None]
-        basis[row, rest] = pulled.sum(axis=0) / gaps[row, rest]
+        np.divide(ones @ pulled, gaps[row, rest], out=basis[row, rest])
     return basis
 
 

@@ -1,6 +1,8 @@
 """The protocol through which Gauss-Newton sees a least-squares problem."""
 
 import abc
+import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -62,6 +64,22 @@ class Linearization(abc.ABC):
         """
         return self.normal(step)
 
+    def _roughly_precondition(self, vector: Array, damping: float) -> Array:
+        """Apply `precondition` to a vector of order 1, where few digits are enough."""
+        return self.precondition(vector, damping)
+
+    def _shortcut(self, minimize: Callable[..., Any]) -> "Linearization | None":
+        """Return a trial far cheaper than a Gauss-Newton step, for a run's beginning.
+
+        ``minimize(model)`` returns the optimal point of a smaller model.
+        """
+        return None
+
+    @property
+    def _largest_curvature(self) -> float:
+        """An upper bound on ``‖J‖²``, if one is cheap."""
+        return math.inf
+
     @property
     def _neglected_curvature(self) -> float:
         """The size of the Hessian's term in ``r``, which ``JᵀJ`` leaves out."""
@@ -95,6 +113,12 @@ def preconditioned_slope(model: Linearization, damping: float) -> Array:
 def decrement(model: Linearization) -> float:
     """Estimate how far the cost lies above the nearby minimum: ``gᵀ P g``."""
     return inner(model._slope, model._direction)
+
+
+def has_decrement_below(model: Linearization, limit: float) -> bool:
+    """Compare the decrement, without a preconditioner where the gradient decides."""
+    least = squared_norm(model._slope) / model._largest_curvature
+    return least <= limit and decrement(model) <= limit
 
 
 def resolution(model: Linearization) -> float:

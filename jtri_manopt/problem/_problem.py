@@ -1,5 +1,6 @@
 """Joint triangularization as a pymanopt problem."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -120,13 +121,28 @@ class JointTriangularization(pymanopt.Problem):
         model = DenseSchurModel if is_small(self._stack) else SchurModel
         return model(self._stack, point, self._scale, 2 * EPS * self._norm)
 
+    def _unscaled(self, model: SchurModel) -> Array:
+        """Return `triangular` at the model's point, from the products that it holds."""
+        roots, rotated = np.sqrt(self.weights), model.rotated
+        # A matrix without weight, or far below the others, is not in the stack.
+        if np.abs(rotated[0]).max(axis=1).min() < 1e-100:
+            return self.triangular(model.point)
+        result = np.empty(self.matrices.shape, rotated.dtype)
+        factors = (self._scale / roots)[:, None, None]
+        np.multiply(rotated.transpose(1, 0, 2), factors, out=result)
+        np.einsum("nii->ni", result)[:] += self._shifts[:, None]
+        return result
+
+    @cached_property
+    def _shifts(self) -> Array:
+        """The mean eigenvalue of each matrix, (N,), which the stack leaves out."""
+        return np.einsum("nii->n", self.matrices) / len(self._stack)
+
     @cached_property
     def _stored_norm(self) -> float:
         """The norm with the traces left in, which sets the data's rounding errors."""
-        shifts = (
-            np.sqrt(self.weights) * np.einsum("nii->n", self.matrices) / self._scale
-        )
-        return float(np.hypot(self._norm, safe_norm(shifts) / len(self._stack) ** 0.5))
+        shifts = np.sqrt(self.weights) * self._shifts / self._scale
+        return math.hypot(self._norm, safe_norm(shifts) * len(self._stack) ** 0.5)
 
     def _on_unitary_group(self) -> "JointTriangularization":
         """Return the same problem over the complex field."""

@@ -1,16 +1,21 @@
 """The linearization of the triangularization cost at one point."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from jtri_manopt._linalg import Array, reorthonormalize, squared_norm
-from jtri_manopt.problem import _stack
+from jtri_manopt._linalg import Array, reorthonormalize, single_precision, squared_norm
+from jtri_manopt.problem import _panels, _stack
+from jtri_manopt.problem._diagonalizer import Diagonalizer
 from jtri_manopt.problem._linearization import Linearization
 from jtri_manopt.problem._preconditioner import Preconditioner
 
 # How far, in the eigenbasis, the point may drift before the preconditioner is stale.
 _LARGEST_DRIFT = 0.5
+# Steps in the eigenbasis: after a short one the next would gain nothing, and a long
+# one could leave the basin.
+_SHORT_STEP, _LONG_STEP = 0.1, 2.0
 
 
 class SchurModel(Linearization):
@@ -36,16 +41,17 @@ class SchurModel(Linearization):
         self.point, self.residual_unit, self.rounding = point, residual_unit, rounding
         self._stack = stack
         self.rotated = _stack.rotate(stack, point)
-        self.cost = squared_norm(_stack.lower(self.rotated))
-        self._drift = 0.0
+        self.cost = _panels.lower_energy(self.rotated)
+        self._drift, self._has_shortcut = 0.0, True
 
     def gradient(self) -> Array:
-        return _stack.jacobian_adjoint(self.rotated, _stack.lower(self.rotated))
+        return _panels.gradient(self.rotated)
 
     def normal(self, step: Array) -> Array:
+        if self.preconditioner.well_conditioned:
+            return _panels.normal(self._fast_panels, single_precision(step))
         stack = self._inner_stack
-        image = _stack.jacobian(stack, step.astype(stack.dtype, copy=False))
-        return _stack.jacobian_adjoint(stack, image)
+        return _stack.jacobian_adjoint(stack, _stack.jacobian(stack, step))
 
     def hessian(self, step: Array) -> Array:
         return _stack.half_hessian(self.rotated, step)
@@ -53,8 +59,15 @@ class SchurModel(Linearization):
     def precondition(self, vector: Array, damping: float) -> Array:
         return self.preconditioner(vector, damping)
 
+    def _roughly_precondition(self, vector: Array, damping: float) -> Array:
+        is_enough = self.preconditioner.well_conditioned
+        return self.precondition(
+            single_precision(vector) if is_enough else vector, damping
+        )
+
     def move(self, step: Array) -> "SchurModel":
         moved = self.at(self._retract(step))
+        moved._has_shortcut = False
         drift = self._drift + squared_norm(step) ** 0.5 * self.preconditioner.growth
         if self.preconditioner.separated and drift < _LARGEST_DRIFT:
             moved.preconditioner, moved._drift = self.preconditioner, drift
@@ -67,16 +80,52 @@ class SchurModel(Linearization):
     @cached_property
     def preconditioner(self) -> Preconditioner:
         """The approximate inverse of `normal`."""
-        return Preconditioner(self.rotated, self._noise_floor)
+        return Preconditioner(self._diagonalizer)
 
     @property
     def typical_curvature(self) -> float:
         """A positive number of the size of the diagonal of ``JᵀJ``."""
         return self.preconditioner.typical_curvature
 
+    def _shortcut(self, minimize: Callable[..., Array]) -> "SchurModel | None":
+        size, count, _ = self.rotated.shape
+        if not self._has_shortcut:
+            return None
+        if count > 4 * size:
+            mixtures = _stack.dominant_mixtures(self.rotated)
+            if (
+                self._energy - squared_norm(mixtures)
+                > 4 * self.cost + 1e-12 * self._energy
+            ):
+                return None  # The family does not commute.
+            identity = np.eye(size, dtype=self.point.dtype)
+            turn = minimize(SchurModel(mixtures, identity, 1.0, self.rounding))
+            moved = self.at(self.point @ turn)
+            moved._has_shortcut = False
+            return moved
+        else:
+            step = self._diagonalizer.step(self.rotated)
+            if step is None or not (length := squared_norm(step) ** 0.5) < _LONG_STEP:
+                return None
+            if length <= _SHORT_STEP:
+                return self.move(step)
+            return self.at(self._retract(step))
+
+    @cached_property
+    def _diagonalizer(self) -> Diagonalizer:
+        return Diagonalizer(self.rotated, self._noise_floor)
+
+    @cached_property
+    def _energy(self) -> float:
+        return squared_norm(self._stack)
+
+    @property
+    def _largest_curvature(self) -> float:
+        return 8 * self._energy + self._noise_floor
+
     @property
     def _neglected_curvature(self) -> float:
-        return (self.cost * squared_norm(self._stack)) ** 0.5 / len(self.point)
+        return (self.cost * self._energy) ** 0.5 / len(self.point)
 
     @property
     def _noise_floor(self) -> float:
@@ -91,14 +140,12 @@ class SchurModel(Linearization):
 
     @cached_property
     def _inner_stack(self) -> Array:
-        """The smallest and cheapest stack that has nearly the same ``JᵀJ``."""
-        stack = self.rotated
-        size, count, _ = stack.shape
-        if self.preconditioner.separated and count > 1.5 * size:
-            # Mixing the slices orthogonally keeps JᵀJ, and in a commuting family
-            # the mixtures orthogonal to the eigenvalues hold noise alone.
-            mixing = np.linalg.qr(_stack.diagonals(stack))[0]
-            stack = mixing.conj().T @ stack
-        if self.preconditioner.well_conditioned:
-            return stack.astype(np.complex64 if stack.dtype.kind == "c" else np.float32)
-        return stack
+        """The smallest stack that has nearly the same ``JᵀJ``."""
+        size, count, _ = self.rotated.shape
+        is_redundant = self.preconditioner.separated and count > 1.5 * size
+        return _stack.dominant_mixtures(self.rotated) if is_redundant else self.rotated
+
+    @cached_property
+    def _fast_panels(self) -> list[_panels.Panel]:
+        dtype = single_precision(self.point).dtype
+        return list(_panels.upper_panels(self._inner_stack, dtype))

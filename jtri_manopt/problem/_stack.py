@@ -9,6 +9,9 @@ import numpy as np
 
 from jtri_manopt._linalg import Array, adjoint, binary_scale, lower_mask
 
+# Entries in a temporary that stays in cache.
+_BLOCK = 2**14
+
 
 def normalized_stack(matrices: Array, weights: Array) -> tuple[Array, float]:
     """Return the traceless, weighted stack with entries of order 1, and its scale.
@@ -49,9 +52,29 @@ def right_multiply(stack: Array, matrix: Array) -> Array:
     return (stack.reshape(-1, len(stack)) @ matrix).reshape(stack.shape)
 
 
+def transform(left: Array, stack: Array, right: Array) -> Array:
+    """Return ``A T_n B`` for all n, with no temporary of the stack's size."""
+    result = left_multiply(left, stack)
+    rows = result.reshape(-1, len(stack))
+    height = max(_BLOCK // len(stack), 4 * len(stack))
+    for first in range(0, len(rows), height):
+        block = rows[first : first + height]
+        block[:] = block @ right
+    return result
+
+
 def rotate(stack: Array, point: Array) -> Array:
     """Return ``Uᴴ T_n U`` for all n."""
-    return right_multiply(left_multiply(adjoint(point), stack), point)
+    return transform(adjoint(point), stack, point)
+
+
+def dominant_mixtures(stack: Array) -> Array:
+    """Return ``d`` orthonormal mixtures of ``N > d`` nearly triangular matrices.
+
+    Mixing orthogonally changes no cost, and in a commuting family the mixtures
+    orthogonal to the eigenvalues hold noise alone.
+    """
+    return adjoint(np.linalg.qr(diagonals(stack))[0]) @ stack
 
 
 def rotate_pair(entries: Array, product: Array, p: int, q: int, givens: Array) -> None:

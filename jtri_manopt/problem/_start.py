@@ -3,7 +3,7 @@
 import numpy as np
 
 from jtri_manopt._linalg import EPS, Array, squared_norm
-from jtri_manopt.problem import _deflation, _pencil, _stack
+from jtri_manopt.problem import _deflation, _panels, _pencil, _stack
 
 # Matrices whose norms differ by more than this hide one another in a pencil.
 _GRADED = 1e3
@@ -29,4 +29,4 @@ def default_start(stack: Array, rng: np.random.Generator) -> Array:
 
 
 def _cost(stack: Array, point: Array) -> float:
-    return squared_norm(_stack.lower(_stack.rotate(stack, point)))
+    return _panels.lower_energy(_stack.rotate(stack, point))
