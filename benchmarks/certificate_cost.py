@@ -5,7 +5,7 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 import jtri_manopt as jt
-from benchmarks.common import best_time, peak_memory, print_table
+from benchmarks.common import best_times, peak_memory, print_table
 from jtri_manopt import certificates as cert
 
 
@@ -15,7 +15,6 @@ def main():
     truth = jt.GroundTruth.random(100, 20, 10, sigma)
     problem = jt.JointTriangularization(truth.matrices)
     result = jt.solve(problem)
-    solve_time = best_time(partial(jt.solve, problem))
     rows = []
     for callback in [
         cert.Enclosure(sigma),
@@ -26,11 +25,12 @@ def main():
         cert.LocalMinimum(),
     ]:
         call = partial(callback, problem, result)
+        seconds, solve_time = best_times([call, partial(jt.solve, problem)])
         rows.append(
             {
                 "certificate": type(callback).__name__,
                 "valid": call().valid,
-                "solves": best_time(call) / solve_time,
+                "solves": seconds / solve_time,
                 "peak MB": peak_memory(call) / 1e6,
             }
         )

@@ -7,14 +7,22 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 
-def best_time(function, budget=1.0, at_least=3):
-    """Return the shortest of several runs: at least three, more within the budget."""
-    times = []
-    while len(times) < at_least or sum(times) < budget:
-        began = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - began)
-    return min(times)
+def best_times(functions, budget=0.2, rounds=3):
+    """Return each function's shortest time.
+
+    They take turns, each for at least ``budget`` seconds, so that a slow spell of
+    the machine hits them all.
+    """
+    best = [np.inf] * len(functions)
+    for _ in range(rounds):
+        for index, function in enumerate(functions):
+            spent = 0.0
+            while spent < budget:
+                began = time.perf_counter()
+                function()
+                seconds = time.perf_counter() - began
+                best[index], spent = min(best[index], seconds), spent + seconds
+    return best
 
 
 def peak_memory(function):

@@ -1,8 +1,10 @@
 """The contestants. Each runs from a start until its cost is at most a target.
 
-A contestant is ``run(matrices, start, target) -> bool``; False means that it ended
-above the target, in another minimum. Building the problem counts as its time.
+A contestant is ``run(matrices, start, target) -> point``. Whatever it must build
+from the matrices counts as its time.
 """
+
+from functools import partial
 
 import autograd.numpy as anp
 import numpy as np
@@ -10,17 +12,21 @@ import pymanopt
 from pymanopt.optimizers import TrustRegions
 
 import jtri_manopt as jt
+from benchmarks.compiled_jacobi import jacobi
 
 
 class _Reached(Exception):
-    """Stops a pymanopt optimizer at the first cost that is low enough."""
+    """Carries the first point whose cost is low enough out of a pymanopt optimizer."""
 
 
-def joint_schur(matrices, start, target):
-    """Run this package's front door, input checks included."""
-    optimizer = jt.GaussNewton(callback=lambda state: state.cost <= target)
-    result = jt.joint_schur(matrices, initial_point=start, optimizer=optimizer)
-    return result.cost <= target
+def joint_schur(matrices, start, target, optimizer="gauss-newton"):
+    """Run this package's front door, with its input checks and default tolerances."""
+    return jt.joint_schur(
+        matrices,
+        initial_point=start,
+        optimizer=optimizer,
+        callback=lambda state: state.cost <= target,
+    ).point
 
 
 def trust_regions_autograd(matrices, start, target):
@@ -32,12 +38,23 @@ def trust_regions_autograd(matrices, start, target):
     def cost(point):
         value = anp.sum((point.T @ matrices @ point * mask) ** 2)
         if isinstance(value, float) and value <= target:
-            raise _Reached
+            raise _Reached(point)
         return value
 
     optimizer = TrustRegions(verbosity=0, min_gradient_norm=1e-9)
     try:
-        optimizer.run(pymanopt.Problem(manifold, cost), initial_point=start)
-    except _Reached:
-        return True
-    return False
+        return optimizer.run(
+            pymanopt.Problem(manifold, cost), initial_point=start
+        ).point
+    except _Reached as reached:
+        return reached.args[0]
+
+
+RIVALS = {
+    "TrustRegions, autograd": trust_regions_autograd,
+    "TrustRegions, ours": partial(joint_schur, optimizer="trust-regions"),
+    "ConjugateGradient, ours": partial(joint_schur, optimizer="conjugate-gradient"),
+    "Jacobi, classical": jacobi,
+    # The best pair of eight that were tried on the five sizes.
+    "Jacobi, tuned": partial(jacobi, relaxation=1.25, selectivity=0.3),
+}

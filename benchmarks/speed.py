@@ -1,32 +1,208 @@
-"""Compare joint_schur with its rivals: ``python -m benchmarks.speed``."""
+"""Compare joint_schur with its rivals: ``python -m benchmarks.speed [PART ...]``.
 
+The parts are rivals, threads, call, symmetric, small and growth; by default all.
+"""
+
+import sys
+import warnings
 from functools import partial
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jtri_manopt as jt
 from benchmarks import rivals
-from benchmarks.common import best_time, geometric_mean, print_table
+from benchmarks.common import (
+    best_times,
+    geometric_mean,
+    peak_memory,
+    print_table,
+)
 
 SIZES = [(30, 30, 10), (50, 20, 10), (50, 20, 100), (30, 500, 10), (100, 20, 10)]
+SMALL_SIZES = [(3, 3, 5), (5, 5, 5), (10, 10, 10)]
+GROWTH = [(d, 20) for d in (50, 100, 200, 500)] + [(20, 10**k) for k in (2, 3, 4, 5)]
+PICTURE = "speed.png"
+_SIGMA, _CLOSE_ENOUGH, _STARTS = 1e-3, 1e-6, 10
 
 
-def main():
-    """Print the times to the same cost from the same start."""
+def planted(size, count, condition=10, **options):
+    """Return the matrices of the seeded family of this size."""
+    return jt.GroundTruth.random(size, count, condition, _SIGMA, **options).matrices
+
+
+def product(matrices):
+    """Return a function that forms every ``Uᴴ M U`` by two GEMMs into ready memory."""
+    size = matrices.shape[1]
+    point, wide = matrices[0], np.hstack(list(matrices))
+    half, whole = np.empty_like(wide), np.empty_like(wide).reshape(-1, size)
+    return lambda: np.matmul(
+        np.matmul(point, wide, out=half).reshape(-1, size), point, out=whole
+    )
+
+
+def course(matrices, seed):
+    """Return a start, the target cost, and a test that a point has met it fairly."""
+    start = jt.JointTriangularization(matrices).initial_point(rng=seed)
+    minimum = jt.joint_schur(matrices, initial_point=start)
+    target = minimum.cost * (1 + _CLOSE_ENOUGH)
+
+    def has_arrived(point):
+        same_columns = np.abs((point * minimum.point).sum(axis=0)).min() > 0.999
+        return same_columns and jt.cost(point, matrices) <= target * (1 + 1e-9)
+
+    return start, target, has_arrived
+
+
+def ratio(rival, matrices):
+    """Return the rival's time over ours, from the first start that leads both alike."""
+    for seed in range(_STARTS):
+        start, target, has_arrived = course(matrices, seed)
+        runs = [
+            partial(f, matrices, start, target) for f in (rivals.joint_schur, rival)
+        ]
+        if all(has_arrived(run()) for run in runs):
+            ours, theirs = best_times(runs)
+            return theirs / ours
+    raise RuntimeError(f"the rival ended in another minimum from {_STARTS} starts")
+
+
+def race(title, sizes, names):
+    """Print and return, for each size, our time and each rival's ratio to it."""
+    rows = []
+    for size in sizes:
+        matrices = planted(*size)
+        run = partial(rivals.joint_schur, matrices, *course(matrices, 0)[:2])
+        seconds, unit = best_times([run, product(matrices)])
+        row = {
+            "d, N, κ": str(size)[1:-1],
+            "ms": 1e3 * seconds,
+            "products": seconds / unit,
+        }
+        rows.append(
+            row | {name: ratio(rivals.RIVALS[name], matrices) for name in names}
+        )
+    means = {key: geometric_mean([row[key] for row in rows]) for key in [*rows[0]][1:]}
+    print_table(title, [*rows, {"d, N, κ": "geometric mean", **means}])
+    return rows
+
+
+def against_rivals():
+    """Race every rival on one thread, and draw the result."""
+    import matplotlib.pyplot as plt
+
+    rows = race("Rival ÷ joint_schur, one thread", SIZES, rivals.RIVALS)
+    plt.style.use("tableau-colorblind10")
+    figure, ax = plt.subplots(figsize=(7, 3.4), layout="constrained")
+    for place, (row, marker) in enumerate(zip(rows, "os^Dv", strict=True)):
+        heights = np.arange(len(rivals.RIVALS)) + 0.1 * (place - 2)
+        ratios = [row[name] for name in rivals.RIVALS]
+        ax.semilogx(ratios, heights, marker, label=row["d, N, κ"])
+    ax.axvline(1, color="black")
+    ax.set_yticks(range(len(rivals.RIVALS)), rivals.RIVALS)
+    ax.set_xlabel("time ÷ time of joint_schur (same start, same cost)")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.invert_yaxis()
+    ax.grid(axis="x", which="both", alpha=0.25)
+    ax.legend(title="d, N, κ", loc="lower right")
+    figure.savefig(PICTURE, dpi=110)
+
+
+def with_all_threads():
+    """Race every rival with as many BLAS threads as the machine has."""
+    race("Rival ÷ joint_schur, all threads", SIZES, rivals.RIVALS)
+
+
+def whole_call():
+    """Measure the default call: its own start, and the full tolerance."""
     rows = []
     for size in SIZES:
-        matrices = jt.GroundTruth.random(*size, sigma=1e-3).matrices
-        start = jt.JointTriangularization(matrices).initial_point()
-        target = jt.joint_schur(matrices, initial_point=start).cost * (1 + 1e-6)
-        times = []
-        for run in (rivals.joint_schur, rivals.trust_regions_autograd):
-            assert run(matrices, start, target)
-            times.append(best_time(partial(run, matrices, start, target)))
-        rows.append({"size": size, "ms": 1e3 * times[0], "ratio": times[1] / times[0]})
-    rows.append({"ratio": geometric_mean([row["ratio"] for row in rows])})
-    print_table("TrustRegions with autograd ÷ joint_schur", rows)
+        matrices = planted(*size)
+        problem = jt.JointTriangularization(matrices)
+        optimizer, start = jt.GaussNewton(verbosity=0), problem.initial_point()
+        whole, solve, complex_whole, unit = best_times(
+            [
+                partial(jt.joint_schur, matrices),
+                partial(optimizer.run, problem, initial_point=start),
+                partial(jt.joint_schur, planted(*size, dtype=complex)),
+                product(matrices),
+            ]
+        )
+        memory = peak_memory(partial(jt.joint_schur, matrices)) / matrices.nbytes
+        rows.append(
+            {
+                "d, N, κ": str(size)[1:-1],
+                "ms": 1e3 * whole,
+                "products": whole / unit,
+                "÷ the solve alone": whole / solve,
+                "complex ÷ real": complex_whole / whole,
+                "memory ÷ input": memory,
+            }
+        )
+    print_table("The whole call", rows)
 
+
+def symmetric():
+    """Race pyRiemann's rjd, giving it the fewest sweeps that reach the target."""
+    try:
+        from pyriemann.geometry.ajd import rjd
+    except ImportError:
+        from pyriemann.utils.ajd import rjd
+
+    def sweeps(matrices, start, target, count):
+        # Its own init argument does not rotate the matrices.
+        return start @ rjd(start.T @ matrices @ start, n_iter_max=count)[0]
+
+    matrices = planted(64, 50, symmetric=True)
+    start, target, has_arrived = course(matrices, 0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Convergence not reached")
+        count = next(
+            k for k in range(1, 100) if has_arrived(sweeps(matrices, start, target, k))
+        )
+        same_start = ratio(partial(sweeps, count=count), matrices)
+    ours, theirs = best_times([partial(f, matrices) for f in (jt.joint_schur, rjd)])
+    rows = [
+        {"race": f"same start and cost ({count} sweeps)", "ratio": same_start},
+        {"race": "both default calls", "ratio": theirs / ours},
+    ]
+    print_table("rjd ÷ joint_schur, symmetric, d = 64, N = 50", rows)
+
+
+def small():
+    """Race compiled Jacobi where the interpreter's overhead decides."""
+    names = [name for name in rivals.RIVALS if name.startswith("Jacobi")]
+    race("Rival ÷ joint_schur, small problems", SMALL_SIZES, names)
+
+
+def growth():
+    """Measure the whole call as d or N grows."""
+    rows = []
+    for size, count in GROWTH:
+        matrices = planted(size, count)
+        run = partial(jt.joint_schur, matrices)
+        (seconds,) = best_times([run], rounds=2)
+        rows.append(
+            {
+                "d, N": f"{size}, {count}",
+                "seconds": seconds,
+                "ns ÷ N d³": 1e9 * seconds / (count * size**3),
+                "memory ÷ input": peak_memory(run) / matrices.nbytes,
+            }
+        )
+    print_table("Growth of the whole call", rows)
+
+
+PARTS = {
+    "rivals": against_rivals,
+    "threads": with_all_threads,
+    "call": whole_call,
+    "symmetric": symmetric,
+    "small": small,
+    "growth": growth,
+}
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    for name in sys.argv[1:] or PARTS:
+        with threadpool_limits(None if name == "threads" else 1):
+            PARTS[name]()

@@ -10,7 +10,7 @@ from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
 import jtri_manopt as jt
-from benchmarks.common import best_time, geometric_mean, peak_memory, print_table
+from benchmarks.common import best_times, geometric_mean, peak_memory, print_table
 
 _SEEDS = 5
 
@@ -34,7 +34,7 @@ def race(name, tensors, rank):
         runs = [partial(method, tensor, rank) for tensor in tensors]
         fits = [tensorly.cp_to_tensor(run()) for run in runs]
         errors[label] = np.array([*map(np.linalg.norm, np.subtract(fits, tensors))])
-        times[label] = np.array([best_time(run, 0.5, 2) for run in runs])
+        times[label] = np.array(best_times(runs, rounds=2))
     row = {"tensor": name, "cp, ms": 1e3 * geometric_mean(times["cp"])}
     for label in ("ALS", "line search"):
         ratios, excess = times[label] / times["cp"], errors[label] / errors["cp"] - 1
@@ -64,8 +64,9 @@ def main(amino_file=None):
 
     tensor = planted(300, 20, 0.5, 1e-3, 0)
     run = partial(jt.cp, tensor, 20)
+    (seconds,) = best_times([run])
     print(
-        f"300³, rank 20: error {run().relative_error:.4g}, {best_time(run):.2g} s, "
+        f"300³, rank 20: error {run().relative_error:.4g}, {seconds:.2g} s, "
         f"{peak_memory(run) / tensor.nbytes:.2g} times the tensor's memory beside it"
     )
 

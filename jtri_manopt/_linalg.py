@@ -1,5 +1,6 @@
 """Small dense linear algebra that every layer uses."""
 
+import math
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -36,11 +37,12 @@ def squared_modulus(array: Array) -> Array:
 
 def binary_scale(array: Array, axis: Any = None) -> Any:
     """Return a power of two near the largest entry: dividing by it is exact."""
-    largest = np.maximum(array.real.max(axis), -array.real.min(axis))
-    if array.dtype.kind == "c":
-        largest = np.maximum(largest, np.abs(array.imag).max(axis))
-    scale = np.ldexp(1.0, np.maximum(np.frexp(largest)[1] - 1, -1022))
-    return float(scale) if axis is None else scale
+    if axis is None:  # Scalar arithmetic is several times faster.
+        parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+        largest = max(max(part.max(), -part.min()) for part in parts)
+        return math.ldexp(1.0, max(math.frexp(largest)[1] - 1, -1022))
+    largest = np.maximum(np.abs(array.real), np.abs(array.imag)).max(axis)
+    return np.ldexp(1.0, np.maximum(np.frexp(largest)[1] - 1, -1022))
 
 
 def safe_norm(array: Array, axis: int | tuple[int, int] | None = None) -> Any:
@@ -48,6 +50,20 @@ def safe_norm(array: Array, axis: int | tuple[int, int] | None = None) -> Any:
     scale = binary_scale(array, axis)
     divisor = scale if axis is None else np.expand_dims(scale, axis)
     return scale * np.linalg.norm(array / divisor, axis=axis)
+
+
+def is_hermitian(matrices: Array) -> bool:
+    """Test matrices (N, d, d) with entries of order 1 for symmetry up to rounding."""
+    # A generic vector sees any asymmetry, at a small share of a full comparison.
+    probe = patternless(matrices.shape[-1])
+    image = matrices @ probe
+    defect = squared_norm(image - (probe @ matrices).conj())
+    return defect <= (50 * EPS) ** 2 * squared_norm(image)
+
+
+def patternless(count: int) -> Array:
+    """Return fixed numbers between -1 and 1 that follow no pattern, (count,)."""
+    return np.sin(np.arange(1.0, count + 1) ** 2)
 
 
 @lru_cache(maxsize=8)

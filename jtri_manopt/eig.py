@@ -13,10 +13,9 @@ from jtri_manopt._linalg import (
     EPS,
     Array,
     Seed,
-    adjoint,
+    is_hermitian,
     leading_phases,
     squared_modulus,
-    squared_norm,
 )
 from jtri_manopt._order import Order
 from jtri_manopt._runner import Attempt, Runner
@@ -244,7 +243,7 @@ def _estimate(
     try:
         _clusters.check_commutes(attempt, rng)
         tied = labels
-        if _is_hermitian(attempt):
+        if is_hermitian(attempt.problem.matrices / attempt.problem._scale):
             return _estimates.from_hermitian(attempt, tied), tied, True, ""
         basis = _clusters.eigenbasis(attempt.model.rotated, tied, attempt.variance)
         vectors = attempt.model.point @ basis
@@ -254,13 +253,6 @@ def _estimate(
     except _clusters.NoEigenbasis as error:
         reason = f"no common eigenbasis exists: {error}"
         return _estimates.from_diagonals(attempt, tied, None), tied, False, reason
-
-
-def _is_hermitian(attempt: Attempt) -> bool:
-    """Test for symmetry up to rounding."""
-    matrices = attempt.problem.matrices / attempt.problem._scale
-    skew = squared_norm(matrices - adjoint(matrices)) ** 0.5
-    return skew <= 50 * EPS * squared_norm(matrices) ** 0.5
 
 
 def _standard_errors(

@@ -10,6 +10,7 @@ from jtri_manopt._linalg import (
     Array,
     inner,
     lower_mask,
+    patternless,
     single_precision,
     squared_gaps,
     squared_modulus,
@@ -82,7 +83,7 @@ def _fit(
     """Return the factors, and the energy that they leave above the diagonal."""
     upper = lower_mask(len(stack)).T
     # Signs that follow no pattern in n make one mixture stand for the family.
-    signs = np.sign(np.sin(np.arange(1, stack.shape[1] + 1) ** 2.0))
+    signs = np.sign(patternless(stack.shape[1]))
     probe = (signs @ stack) * (1 - upper.T)
     energy = squared_modulus(probe) * upper
     if energy.sum() > 4 * floor * len(stack):

@@ -12,7 +12,6 @@ from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jtri_manopt._linalg import Array, lower_mask, squared_norm
 
@@ -32,15 +31,15 @@ class Panel(NamedTuple):
     corner: Array
 
 
-def upper_panels(stack: Array, dtype: DTypeLike) -> Iterator[Panel]:
+def upper_panels(stack: Array, dtype: np.dtype) -> Iterator[Panel]:
     """Yield the panels of a (d, N, d) stack, packed for GEMM in this precision."""
     size = len(stack)
     for first, end in _edges(size):
-        upper = _upper_mask(size)[:end, None]
-        rows = (stack[first:end, :, first:] * upper[first:, :, first:]).astype(
-            dtype, copy=False
+        upper = _upper_mask(size, np.finfo(dtype).dtype)[:end, None]
+        rows = np.multiply(
+            stack[first:end, :, first:], upper[first:, :, first:], dtype=dtype
         )
-        corner = (stack[:end, :, :end] * upper[:, :, :end]).astype(dtype, copy=False)
+        corner = np.multiply(stack[:end, :, :end], upper[:, :, :end], dtype=dtype)
         yield Panel(first, end, rows.reshape(-1, size - first), corner.reshape(end, -1))
 
 
@@ -94,8 +93,8 @@ def _chunks(stack: Array) -> list[Array]:
 
 
 @lru_cache(maxsize=8)
-def _upper_mask(size: int) -> Array:
-    return 1 - lower_mask(size)
+def _upper_mask(size: int, dtype: np.dtype) -> Array:
+    return 1 - lower_mask(size, dtype)
 
 
 @lru_cache(maxsize=32)

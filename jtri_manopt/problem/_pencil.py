@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from jtri_manopt._linalg import Array, gaussian, squared_modulus
+from jtri_manopt._linalg import Array, gaussian, is_hermitian, squared_modulus
 from jtri_manopt.problem import _stack
 
 _CANDIDATES = 32
@@ -22,7 +22,10 @@ def schur_basis(stack: Array, beta: Array) -> Array:
     basis is turned to suit the whole family, in which a pair that noise has
     made is real again.
     """
-    form, basis = scipy.linalg.schur(beta @ stack, check_finite=False)
+    pencil = beta @ stack
+    if is_hermitian(pencil[None]):
+        return np.ascontiguousarray(np.linalg.eigh(pencil)[1])
+    form, basis = scipy.linalg.schur(pencil, check_finite=False)
     basis = np.ascontiguousarray(basis)
     for first in np.flatnonzero(form.diagonal(-1)):
         plane = basis[:, first : first + 2]

@@ -22,7 +22,9 @@ from jtri_manopt.problem._diagonalizer import Diagonalizer
 from jtri_manopt.problem._eigenvectors import invert_upper
 
 # a + b is closest to a multiple of (a + c)(b + c) for c a little below the mean.
-_KRONECKER_SHIFT = 0.45
+_KRONECKER_SHIFT = 0.5
+# This power of the row number gave the fewest iterations on planted families.
+_EMPHASIS = 1.25
 # Keeps the factors well conditioned when few matrices make C singular.
 _RIDGE = 0.01
 # A bound on the estimated cond(JᵀJ) that single precision can work with.
@@ -60,22 +62,20 @@ class Preconditioner:
         self._scaled: tuple[float, Array] = (np.nan, mask)
 
     def _couple(self, basis: Array, inverse: Array, eigenvalues: Array) -> None:
-        mask, inverse_squares = lower_mask(len(basis)), squared_modulus(inverse).T
-        row_energy = squared_modulus(basis).T @ mask
-        column_energy = mask @ inverse_squares
+        size = len(basis)
+        mask = lower_mask(size)
         # ‖Ṽ e_i e_jᵀ‖², at least 1 below the diagonal.
-        stretch = np.maximum(row_energy @ inverse_squares, 1)
+        stretch = np.maximum(_energies(basis, inverse), 1)
         self.growth = float((stretch * mask).max(initial=1)) ** 0.5
-        share, correlations = mask / stretch, _correlations(eigenvalues)
-        # Through low, a row of R counts by how much of R⁻¹ it meets, and vice versa.
-        rows = _average(column_energy, share, axis=1)[:, None] * basis
-        columns = _average(row_energy, share, axis=0)[:, None] * adjoint(inverse)
+        # Low keeps more of the later rows of R, and of the earlier columns of R⁻¹.
+        emphasis = np.arange(1.0, size + 1)[:, None] ** _EMPHASIS
+        rows, columns = emphasis * basis, emphasis[::-1] * adjoint(inverse)
+        correlations = _correlations(eigenvalues)
         left = _shifted_factor(rows, correlations)
         # Flipping both axes makes the factor of B upper triangular too.
         flip = (slice(None, None, -1),) * 2
         right = adjoint(_shifted_factor(columns[flip], correlations.T[flip]))[flip]
-        diagonal = squared_modulus(left).T @ mask @ squared_modulus(right).T
-        self._weights = diagonal * share
+        self._weights = mask * _energies(left, right) / stretch
         self._factors = [basis, inverse, invert_upper(left), invert_upper(right)]
 
     def __call__(self, vector: Array, damping: float) -> Array:
@@ -99,11 +99,9 @@ class Preconditioner:
         return mask * (basis @ vector @ inverse)
 
 
-def _average(values: Array, weights: Array, axis: int) -> Array:
-    """Return weighted means; 1 along the one line that has no weight."""
-    totals = weights.sum(axis=axis)
-    empty = totals == 0
-    return ((values * weights).sum(axis=axis) + empty) / (totals + empty)
+def _energies(left: Array, right: Array) -> Array:
+    """Return ``‖low(L e_i e_jᵀ R)‖²`` for all i and j."""
+    return squared_modulus(left).T @ lower_mask(len(left)) @ squared_modulus(right).T
 
 
 def _correlations(columns: Array) -> Array:

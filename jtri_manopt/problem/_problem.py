@@ -16,6 +16,7 @@ from jtri_manopt._linalg import (
     Array,
     Seed,
     adjoint,
+    is_hermitian,
     read_only,
     safe_norm,
     squared_norm,
@@ -24,6 +25,7 @@ from jtri_manopt._summary import summary
 from jtri_manopt.problem import _manifolds, _pencil, _stack, _start
 from jtri_manopt.problem._cost import Expansion
 from jtri_manopt.problem._dense_model import DenseSchurModel, is_small
+from jtri_manopt.problem._hermitian_model import HermitianModel
 from jtri_manopt.problem._schur_model import SchurModel
 
 
@@ -118,8 +120,14 @@ class JointTriangularization(pymanopt.Problem):
         return adjoint(point) @ self.matrices @ point
 
     def _linearize(self, point: Array) -> SchurModel:
-        model = DenseSchurModel if is_small(self._stack) else SchurModel
-        return model(self._stack, point, self._scale, 2 * EPS * self._norm)
+        return self._model_type(self._stack, point, self._scale, 2 * EPS * self._norm)
+
+    @cached_property
+    def _model_type(self) -> type[SchurModel]:
+        if is_small(self._stack):
+            return DenseSchurModel
+        hermitian = is_hermitian(self._stack.transpose(1, 0, 2))
+        return HermitianModel if hermitian else SchurModel
 
     def _unscaled(self, model: SchurModel) -> Array:
         """Return `triangular` at the model's point, from the products that it holds."""

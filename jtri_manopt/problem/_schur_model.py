@@ -66,11 +66,15 @@ class SchurModel(Linearization):
         )
 
     def move(self, step: Array) -> "SchurModel":
+        vars(self).pop("_fast_panels", None)  # The next model needs their memory.
         moved = self.at(self._retract(step))
         moved._has_shortcut = False
-        drift = self._drift + squared_norm(step) ** 0.5 * self.preconditioner.growth
-        if self.preconditioner.separated and drift < _LARGEST_DRIFT:
-            moved.preconditioner, moved._drift = self.preconditioner, drift
+        length = squared_norm(step) ** 0.5
+        if length <= _SHORT_STEP and self._diagonalizer.separated:
+            drift = self._drift + length * self.preconditioner.growth
+            if drift < _LARGEST_DRIFT:
+                moved._diagonalizer, moved._drift = self._diagonalizer, drift
+                moved.preconditioner = self.preconditioner
         return moved
 
     def at(self, point: Array) -> "SchurModel":
@@ -92,24 +96,27 @@ class SchurModel(Linearization):
         if not self._has_shortcut:
             return None
         if count > 4 * size:
-            mixtures = _stack.dominant_mixtures(self.rotated)
-            if (
-                self._energy - squared_norm(mixtures)
-                > 4 * self.cost + 1e-12 * self._energy
-            ):
-                return None  # The family does not commute.
-            identity = np.eye(size, dtype=self.point.dtype)
-            turn = minimize(SchurModel(mixtures, identity, 1.0, self.rounding))
-            moved = self.at(self.point @ turn)
-            moved._has_shortcut = False
-            return moved
-        else:
-            step = self._diagonalizer.step(self.rotated)
-            if step is None or not (length := squared_norm(step) ** 0.5) < _LONG_STEP:
-                return None
-            if length <= _SHORT_STEP:
-                return self.move(step)
-            return self.at(self._retract(step))
+            return self._through_mixtures(minimize)
+        step = self._eigenbasis_step()
+        if step is None or not (length := squared_norm(step) ** 0.5) < _LONG_STEP:
+            return None
+        moved = self.move(step)
+        moved._has_shortcut = length > _SHORT_STEP
+        return moved
+
+    def _eigenbasis_step(self) -> Array | None:
+        return self._diagonalizer.step(self.rotated)
+
+    def _through_mixtures(self, minimize: Callable[..., Array]) -> "SchurModel | None":
+        """Move to the minimum of ``d`` mixtures, if they hold all but the noise."""
+        mixtures = _stack.dominant_mixtures(self.rotated)
+        if self._energy - squared_norm(mixtures) > 4 * self.cost + 1e-12 * self._energy:
+            return None
+        identity = np.eye(len(mixtures), dtype=self.point.dtype)
+        turn = minimize(type(self)(mixtures, identity, 1.0, self.rounding))
+        moved = self.at(self.point @ turn)
+        moved._has_shortcut = False
+        return moved
 
     @cached_property
     def _diagonalizer(self) -> Diagonalizer:

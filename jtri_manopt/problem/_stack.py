@@ -23,7 +23,7 @@ def normalized_stack(matrices: Array, weights: Array) -> tuple[Array, float]:
     scale = binary_scale(stack)
     stack /= scale
     diagonal = diagonals(stack)
-    diagonal -= diagonal.mean(axis=1, keepdims=True)
+    diagonal -= diagonal.sum(axis=1, keepdims=True) / len(stack)
     if (weights != 1).any():
         stack *= np.sqrt(weights)[:, None]
     rescale = binary_scale(stack)
