@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtri_manopt import _checks
+from jtri_manopt._eigen import _clusters, _estimates
+from jtri_manopt._eigen._balance import balanced
 from jtri_manopt._linalg import (
     EPS,
     Array,
@@ -21,8 +23,6 @@ from jtri_manopt._order import Order
 from jtri_manopt._runner import Attempt, Runner
 from jtri_manopt._status import Status, warn_unless_converged
 from jtri_manopt._summary import summary
-from jtri_manopt.eigen import _clusters, _estimates
-from jtri_manopt.eigen._balance import balanced
 from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.problem._stack import diagonals
 from jtri_manopt.schur import _triangularize

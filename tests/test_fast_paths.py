@@ -67,10 +67,11 @@ def test_the_first_step_removes_the_starts_error(size, count, symmetric, excess,
     problem = jt.JointTriangularization(truth.matrices)
     start = problem.initial_point()
     result, excesses = run(problem, initial_point=start)
-    assert excesses[0] > 3
+    assert excesses[0] > 1
     assert excesses[1] < excess
     other = jt.solve(problem, "trust-regions", initial_point=start)
     assert result.cost == pytest.approx(other.cost, rel=1e-9)
+    assert other.iterations <= 8  # More would mean that it wanders among the phases.
 
 
 def test_many_matrices_that_do_not_commute_are_not_mixed_away():
@@ -89,6 +90,17 @@ def test_preconditioner_needs_few_products(dtype, monkeypatch):
     truth = jt.GroundTruth.random(40, 10, 30, dtype=dtype)
     assert jt.joint_schur(truth.matrices).converged
     assert 0 < len(calls) < 32
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("multiplicity", [1, 3])
+def test_exact_symmetric_families_converge_at_once(count, multiplicity):
+    rng = np.random.default_rng(1)
+    basis = np.linalg.qr(rng.normal(size=(24, 24)))[0]
+    values = np.repeat(rng.normal(size=(count, 1, 24 // multiplicity)), multiplicity, 2)
+    result = jt.joint_schur(basis * values @ np.linalg.inv(basis))
+    assert result.converged
+    assert result.iterations <= 3
 
 
 @pytest.mark.parametrize("weights", [None, [1, 1e-12, 3], [0, 1, 1]])

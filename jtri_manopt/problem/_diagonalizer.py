@@ -67,8 +67,7 @@ class Diagonalizer:
             basis, inverse = map(single_precision, self.factors)
             residual = _stack.transform(inverse, residual, basis)
             residual *= mask[:, None]
-        pull = np.einsum("nj,inj->ij", values.conj(), residual)
-        pull = pull - (values.conj().T[:, None] @ residual)[:, 0]
+        pull = -_stack.gap_products(residual, values)
         step = pull / self._gaps
         if not inner(step, pull) > _EXPLAINED_SHARE * squared_norm(residual):
             return None

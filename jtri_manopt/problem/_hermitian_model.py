@@ -1,11 +1,9 @@
 """The linearization of a Hermitian family, which needs no product but the rotation."""
 
-import numpy as np
-
 from jtri_manopt._linalg import Array, lower_mask
 from jtri_manopt.problem._linearization import slope
 from jtri_manopt.problem._schur_model import SchurModel
-from jtri_manopt.problem._stack import diagonals, skew
+from jtri_manopt.problem._stack import diagonals, gap_products, skew
 
 
 class HermitianModel(SchurModel):
@@ -16,10 +14,7 @@ class HermitianModel(SchurModel):
     """
 
     def gradient(self) -> Array:
-        values = np.ascontiguousarray(diagonals(self.rotated).real.T)
-        # Σ_n λ_ni T_n[i, j]; the sum with λ_nj is its adjoint.
-        pulled = (values[:, None] @ self.rotated)[:, 0]
-        return (pulled - pulled.conj().T) * lower_mask(len(pulled))
+        return gap_products(self.rotated, diagonals(self.rotated).copy())
 
     def normal(self, step: Array) -> Array:
         diagonalizer = self._diagonalizer

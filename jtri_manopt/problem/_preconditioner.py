@@ -23,10 +23,8 @@ from jtri_manopt.problem._eigenvectors import invert_upper
 
 # a + b is closest to a multiple of (a + c)(b + c) for c a little below the mean.
 _KRONECKER_SHIFT = 0.5
-# This power of the row number gave the fewest iterations on planted families.
-_EMPHASIS = 1.25
 # Keeps the factors well conditioned when few matrices make C singular.
-_RIDGE = 0.01
+_RIDGE = 0.15
 # A bound on the estimated cond(JᵀJ) that single precision can work with.
 _SINGLE_PRECISION_LIMIT = 1e10
 
@@ -68,7 +66,7 @@ class Preconditioner:
         stretch = np.maximum(_energies(basis, inverse), 1)
         self.growth = float((stretch * mask).max(initial=1)) ** 0.5
         # Low keeps more of the later rows of R, and of the earlier columns of R⁻¹.
-        emphasis = np.arange(1.0, size + 1)[:, None] ** _EMPHASIS
+        emphasis = np.arange(1.0, size + 1)[:, None]
         rows, columns = emphasis * basis, emphasis[::-1] * adjoint(inverse)
         correlations = _correlations(eigenvalues)
         left = _shifted_factor(rows, correlations)

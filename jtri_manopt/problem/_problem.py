@@ -28,6 +28,10 @@ from jtri_manopt.problem._dense_model import DenseSchurModel, is_small
 from jtri_manopt.problem._hermitian_model import HermitianModel
 from jtri_manopt.problem._schur_model import SchurModel
 
+# The phases of the columns change no cost, but the Hessian is indefinite along them.
+# A preconditioner that all but fixes them keeps trust regions from wandering there.
+_PHASE_WEIGHT = 1e-12
+
 
 class JointTriangularization(pymanopt.Problem):
     """Minimize ``Σ_n w_n ‖low(Uᴴ M_n U)‖²`` over orthogonal or unitary ``U``.
@@ -203,7 +207,7 @@ class JointTriangularization(pymanopt.Problem):
         # Trust regions are measured in this operator's norm, so keep it near 1.
         result = _stack.skew(step) * model.typical_curvature
         if self._is_complex:
-            result = result + np.diag(1j * generator.diagonal().imag)
+            result = result + np.diag(_PHASE_WEIGHT * 1j * generator.diagonal().imag)
         return _manifolds.from_generator(self.manifold, point, result)
 
     def __reduce__(self) -> tuple[Any, ...]:

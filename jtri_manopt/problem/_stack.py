@@ -104,6 +104,13 @@ def commutator_adjoint(stack: Array, other: Array) -> Array:
     return result
 
 
+def gap_products(stack: Array, eigenvalues: Array) -> Array:
+    """Return ``low Σ_n conj(λ_ni − λ_nj) T_n[i, j]``: `jacobian_adjoint` at ``Λ``."""
+    values = eigenvalues.conj()
+    rows = (np.ascontiguousarray(values.T)[:, None] @ stack)[:, 0]
+    return (rows - np.einsum("nj,inj->ij", values, stack)) * lower_mask(len(stack))
+
+
 def skew(step: Array) -> Array:
     """Return ``X = x − xᴴ``."""
     return step - adjoint(step)

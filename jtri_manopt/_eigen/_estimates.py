@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jtri_manopt._eigen._clusters import NoEigenbasis, cluster_means
+from jtri_manopt._eigen._model import DENSE_SIZE, EigenModel
 from jtri_manopt._linalg import EPS, Array, gaussian, squared_modulus, squared_norm
 from jtri_manopt._runner import Attempt
 from jtri_manopt._status import Status
-from jtri_manopt.eigen._clusters import NoEigenbasis, cluster_means
-from jtri_manopt.eigen._model import DENSE_SIZE, EigenModel
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
 from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.problem._stack import diagonals
