@@ -1,6 +1,7 @@
 """Joint matrix triangularization for pymanopt, with error certificates."""
 
-from jtri_manopt import certificates, tensor
+from jtri_manopt import certificates, plot, tensor
+from jtri_manopt._compare import Comparison, Trace, compare
 from jtri_manopt._status import ConvergenceWarning, Status
 from jtri_manopt.eig import Cluster, EigResult, joint_eig
 from jtri_manopt.ground_truth import GroundTruth
@@ -22,6 +23,7 @@ __all__ = [
     "OPTIMIZERS",
     "CPResult",
     "Cluster",
+    "Comparison",
     "ConvergenceWarning",
     "EigResult",
     "GaussNewton",
@@ -33,14 +35,17 @@ __all__ = [
     "Result",
     "SchurResult",
     "Status",
+    "Trace",
     "UnitaryGroup",
     "certificates",
+    "compare",
     "cost",
     "cp",
     "euclidean_gradient",
     "euclidean_hessian",
     "joint_eig",
     "joint_schur",
+    "plot",
     "register_optimizer",
     "solve",
     "tensor",

@@ -1,7 +1,7 @@
 """Input checks: each returns a fresh double-precision array or names the fault."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -148,6 +148,24 @@ def as_permutation(values: Any, name: str, size: int) -> Array:
             f"{name} must be a permutation of 0, ..., {size - 1}, got {array.tolist()}"
         )
     return array
+
+
+def as_named(items: Any, name_of: Callable[[Any], str]) -> dict[str, Any]:
+    """Convert a mapping, a sequence or one item to a dict; number repeated names."""
+    if isinstance(items, Mapping):
+        return dict(items)
+    is_one = (
+        isinstance(items, str) or callable(items) or not isinstance(items, Iterable)
+    )
+    named: dict[str, Any] = {}
+    for item in [items] if is_one else items:
+        key = name = name_of(item)
+        copies = 1
+        while key in named:
+            copies += 1
+            key = f"{name}_{copies}"
+        named[key] = item
+    return named
 
 
 def as_orthonormal(point: Any, size: int, name: str = "the point") -> Array:

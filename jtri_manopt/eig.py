@@ -22,7 +22,7 @@ from jtri_manopt._linalg import (
 from jtri_manopt._order import Order
 from jtri_manopt._runner import Attempt, Runner
 from jtri_manopt._status import Status, warn_unless_converged
-from jtri_manopt._summary import summary
+from jtri_manopt._summary import brief, summary
 from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.problem._stack import diagonals
 from jtri_manopt.schur import _triangularize
@@ -33,7 +33,7 @@ __all__ = ["Cluster", "EigResult", "joint_eig"]
 _LARGEST_REFINABLE_CONDITION = 1e4
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Cluster:
     """Joint eigenvalues that are equal to within the noise.
 
@@ -52,6 +52,9 @@ class Cluster:
     def multiplicity(self) -> int:
         """The number of members."""
         return len(self.indices)
+
+    def __repr__(self) -> str:
+        return f"Cluster(indices={self.indices}, mean={brief(self.mean)})"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from jtri_manopt._checks import as_named
 from jtri_manopt._status import warn
 from jtri_manopt.certificates._record import Certificate
 
@@ -30,21 +31,7 @@ class CallbackFailure(Certificate):
 
 def named_callbacks(certificates: Certifiers) -> dict[str, Certifier]:
     """Give each callback a key of its own, and check it before the solve is spent."""
-    if certificates is None:
-        return {}
-    if isinstance(certificates, Mapping):
-        named = dict(certificates)
-    else:
-        several = isinstance(certificates, Iterable) and not callable(certificates)
-        callbacks: Any = certificates if several else [certificates]
-        named = {}
-        for callback in callbacks:
-            key = name = _name_of(callback)
-            copies = 1
-            while key in named:
-                copies += 1
-                key = f"{name}_{copies}"
-            named[key] = callback
+    named = {} if certificates is None else as_named(certificates, _name_of)
     for callback in named.values():
         if isinstance(callback, type) or not callable(callback):
             raise TypeError(
