@@ -177,7 +177,8 @@ def bounds(
             alphas.setdefault(name, np.full(len(levels), np.inf))[index] = bound.alpha
     ax = _axes(ax)
     for (name, values), style in zip(alphas.items(), cycle(_STYLES)):
-        ax.plot(levels, np.where(values < np.inf, values, np.nan), label=name, **style)
+        finite = np.where(values < np.inf, values, np.nan)
+        ax.plot(levels, finite, label=name, fillstyle="none", **style)
     ax.plot(levels, errors, "--", color="black", label="true error")
     ax.set(xscale="log", yscale="log", xlabel=r"noise level $\sigma$")
     ax.set_ylabel(r"distance $\alpha$ from an exact triangularizer")
@@ -221,5 +222,5 @@ def _axes(ax: Any, size: tuple[float, float] = (6.4, 4)) -> Any:
 
 def _with_legend(ax: Any) -> Any:
     ax.grid(alpha=0.3)
-    ax.legend()
+    ax.legend(fontsize="small")
     return ax

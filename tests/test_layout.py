@@ -1,0 +1,68 @@
+"""Imports run one way, and the public names are the promised ones."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import jtri_manopt as jt
+
+PACKAGE = Path(jt.__file__).parent
+# A module may import from its own part, and from parts on later lines.
+LAYERS = """
+    __init__ __main__
+    plot tensor
+    _compare eig
+    schur _eigen
+    solve _search _order
+    _runner
+    certificates optimizers
+    problem
+    ground_truth
+    _checks _files _pymanopt _status _summary
+    _linalg
+"""
+DEPTH = {p: k for k, line in enumerate(LAYERS.splitlines()) for p in line.split()}
+
+# Released names. They may be added to, and never taken from.
+PUBLIC = {
+    jt: """OPTIMIZERS CPResult Cluster Comparison ConvergenceWarning EigResult
+        GaussNewton GroundTruth Iteration Jacobi JointTriangularization Linearization
+        Result SchurResult Status Trace UnitaryGroup certificates compare cost cp
+        euclidean_gradient euclidean_hessian joint_eig joint_schur plot
+        register_optimizer solve tensor""",
+    jt.certificates: """APosteriori APosterioriBound APriori APrioriBound Bound
+        CallbackFailure Certificate Convergence ConvergenceCertificate Enclosure
+        EnclosureBound LocalMinimum LocalMinimumCertificate Sharp estimate_sigma
+        predicted_perturbation""",
+    jt.tensor: """APosterioriComponents APrioriComponentBound APrioriComponents
+        CPResult ComponentBound ObservableProblem TensorTruth cp observable_matrices""",
+    jt.plot: "bounds convergence eigenvalues matrices",
+}
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jtri_manopt"):
+            yield from node.module.split(".")[1:2] or [a.name for a in node.names]
+
+
+def test_imports_run_down_the_layers():
+    edges = {
+        (path.relative_to(PACKAGE).parts[0].removesuffix(".py"), target)
+        for path in PACKAGE.rglob("*.py")
+        for target in imported_parts(path)
+    }
+    assert ("schur", "problem") in edges
+    assert [(a, b) for a, b in edges if a != b and DEPTH[a] >= DEPTH[b]] == []
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_public_names_are_fixed_and_documented(module):
+    assert sorted(module.__all__) == sorted(PUBLIC[module].split())
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in module.__all__:
+        assert inspect.getdoc(getattr(module, name)) or name == "OPTIMIZERS"
+        assert re.search(rf"`(\w+\.)?{name}[`(]", manual), name
