@@ -1,11 +1,13 @@
 """Compare joint_schur with its rivals: ``python -m benchmarks.speed [PART ...]``.
 
 The parts are rivals, threads, call, symmetric, small and growth; by default all.
+The first also redraws docs/speed.png.
 """
 
 import sys
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -22,7 +24,7 @@ from benchmarks.common import (
 SIZES = [(30, 30, 10), (50, 20, 10), (50, 20, 100), (30, 500, 10), (100, 20, 10)]
 SMALL_SIZES = [(3, 3, 5), (5, 5, 5), (10, 10, 10)]
 GROWTH = [(d, 20) for d in (50, 100, 200, 500)] + [(20, 10**k) for k in (2, 3, 4, 5)]
-PICTURE = "speed.png"
+PICTURE = Path(__file__).parents[1] / "docs" / "speed.png"
 _SIGMA, _CLOSE_ENOUGH, _STARTS = 1e-3, 1e-6, 10
 
 
@@ -67,7 +69,7 @@ def ratio(rival, matrices):
     raise RuntimeError(f"the rival ended in another minimum from {_STARTS} starts")
 
 
-def race(title, sizes, names):
+def race(title, sizes, contestants):
     """Print and return, for each size, our time and each rival's ratio to it."""
     rows = []
     for size in sizes:
@@ -79,9 +81,7 @@ def race(title, sizes, names):
             "ms": 1e3 * seconds,
             "products": seconds / unit,
         }
-        rows.append(
-            row | {name: ratio(rivals.RIVALS[name], matrices) for name in names}
-        )
+        rows.append(row | {name: ratio(f, matrices) for name, f in contestants.items()})
     means = {key: geometric_mean([row[key] for row in rows]) for key in [*rows[0]][1:]}
     print_table(title, [*rows, {"d, N, κ": "geometric mean", **means}])
     return rows
@@ -171,8 +171,9 @@ def symmetric():
 
 def small():
     """Race compiled Jacobi where the interpreter's overhead decides."""
-    names = [name for name in rivals.RIVALS if name.startswith("Jacobi")]
-    race("Rival ÷ joint_schur, small problems", SMALL_SIZES, names)
+    contestants = {k: f for k, f in rivals.RIVALS.items() if k.startswith("Jacobi")}
+    contestants["bare NumPy"] = rivals.bare_numpy
+    race("Rival ÷ joint_schur, small problems", SMALL_SIZES, contestants)
 
 
 def growth():
