@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jtri_manopt._linalg import EPS, Array, adjoint, reorthonormalize, safe_norm
+from jtri_manopt._linalg import (
+    EPS,
+    Array,
+    adjoint,
+    identity,
+    reorthonormalize,
+    safe_norm,
+)
 
 # Admits a point that was computed or stored in single precision.
 _ORTHOGONALITY_TOLERANCE = 1e-5
@@ -171,7 +178,7 @@ def as_named(items: Any, name_of: Callable[[Any], str]) -> dict[str, Any]:
 def as_orthonormal(point: Any, size: int, name: str = "the point") -> Array:
     """Convert to a (size, size) matrix that is orthonormal to rounding."""
     array = as_shaped(point, name, (size, size))
-    defect = np.abs(adjoint(array) @ array - np.eye(size)).max()
+    defect = np.abs(adjoint(array) @ array - identity(size)).max()
     if not defect <= _ORTHOGONALITY_TOLERANCE:
         raise ValueError(
             f"{name} is not orthogonal: UᴴU differs from the identity by "

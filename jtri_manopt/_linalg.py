@@ -61,15 +61,22 @@ def is_hermitian(matrices: Array) -> bool:
     return defect <= (50 * EPS) ** 2 * squared_norm(image)
 
 
+@lru_cache(maxsize=8)
 def patternless(count: int) -> Array:
     """Return fixed numbers between -1 and 1 that follow no pattern, (count,)."""
-    return np.sin(np.arange(1.0, count + 1) ** 2)
+    return read_only(np.sin(np.arange(1.0, count + 1) ** 2))
 
 
 @lru_cache(maxsize=8)
 def lower_mask(size: int, dtype: DTypeLike = float) -> Array:
     """Return the read-only (size, size) array with ones below the diagonal."""
     return read_only(np.tri(size, k=-1, dtype=dtype))
+
+
+@lru_cache(maxsize=8)
+def identity(size: int) -> Array:
+    """Return the read-only identity matrix."""
+    return read_only(np.eye(size))
 
 
 def single_precision(array: Array) -> Array:

@@ -15,7 +15,8 @@ from jtri_manopt.optimizers._descent import Descent
 from jtri_manopt.optimizers._foreign import run_foreign
 from jtri_manopt.optimizers._registry import build_optimizer
 from jtri_manopt.optimizers._result import Callback, Iteration, Result
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._family import Family
+from jtri_manopt.problem._problem import as_problem
 from jtri_manopt.problem._schur_model import SchurModel
 
 
@@ -23,7 +24,7 @@ from jtri_manopt.problem._schur_model import SchurModel
 class Attempt:
     """A finished run, and what its residual says. Costs are in the model's units."""
 
-    problem: JointTriangularization
+    problem: Family
     result: Result
     model: SchurModel
     known_variance: float | None = None
@@ -89,7 +90,7 @@ class Runner:
         self._explicit = set(options)
         self._callback, self._progress = callback, progress
 
-    def run(self, problem: JointTriangularization, start: Any) -> Attempt:
+    def run(self, problem: Family, start: Any) -> Attempt:
         """Minimize a triangularization cost, without warning."""
         result, model = self.minimize(problem, start)
         return Attempt(problem, result, model or problem.linearize(result.point))
@@ -102,7 +103,7 @@ class Runner:
                 optimizer._check_problem(problem)
                 return optimizer._minimize(problem.linearize, start, observer)
             return run_foreign(
-                optimizer, problem, start, self._explicit, observer
+                optimizer, as_problem(problem), start, self._explicit, observer
             ), None
 
     @contextmanager

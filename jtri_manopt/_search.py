@@ -25,7 +25,7 @@ from jtri_manopt.problem._eigenvectors import (
     eigenvalue_conditions,
     triangular_eigenvectors,
 )
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._family import Family
 from jtri_manopt.problem._stack import diagonals
 
 # A relative residual above this is suspect however evenly it is spread.
@@ -38,13 +38,13 @@ class Search:
 
     Parameters
     ----------
-    problem : JointTriangularization
+    problem : Family
     runner : Runner
     rng : numpy.random.Generator
     """
 
     def __init__(
-        self, problem: JointTriangularization, runner: Runner, rng: np.random.Generator
+        self, problem: Family, runner: Runner, rng: np.random.Generator
     ) -> None:
         self._problem, self._runner, self._rng = problem, runner, rng
 

@@ -23,7 +23,7 @@ from jtri_manopt._order import Order
 from jtri_manopt._runner import Attempt, Runner
 from jtri_manopt._status import Status, warn_unless_converged
 from jtri_manopt._summary import brief, summary
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._family import Family
 from jtri_manopt.problem._stack import diagonals
 from jtri_manopt.schur import _triangularize
 
@@ -166,7 +166,7 @@ def joint_eig(
     ConvergenceWarning
         If an iteration stops early.
     """
-    problem = JointTriangularization(matrices, weights)
+    problem = Family(matrices, weights)
     if not problem.weights.all():
         raise ValueError("weights must be positive here; leave a matrix out instead")
     size = problem.matrices.shape[1]
@@ -218,7 +218,7 @@ def joint_eig(
 
 
 def _clustered(
-    problem: JointTriangularization,
+    problem: Family,
     noise: float | None,
     output: str,
     order: Order | None,

@@ -12,7 +12,7 @@ from jtri_manopt._runner import Attempt, Runner
 from jtri_manopt._search import Search
 from jtri_manopt.certificates._callbacks import Certifiers, named_callbacks
 from jtri_manopt.optimizers._result import Callback
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._family import Family
 from jtri_manopt.solve import SchurResult, _finish
 
 __all__ = ["joint_schur"]
@@ -76,7 +76,7 @@ def joint_schur(
     ConvergenceWarning
         If the run stops early. ``result.status`` says why.
     """
-    problem = JointTriangularization(matrices, weights)
+    problem = Family(matrices, weights)
     runner = Runner(optimizer, options, callback, progress)
     certifiers = named_callbacks(certificates)
     attempt = _triangularize(problem, runner, output, order, rng, initial_point, beta)
@@ -84,7 +84,7 @@ def joint_schur(
 
 
 def _triangularize(
-    problem: JointTriangularization,
+    problem: Family,
     runner: Runner,
     output: str = "auto",
     order: Order | None = None,
@@ -101,7 +101,7 @@ def _triangularize(
     if output == "real" and problem._is_complex:
         if problem.matrices.imag.any():
             raise ValueError("output='real' needs real matrices, and these are complex")
-        problem = JointTriangularization(problem.matrices.real, problem.weights)
+        problem = Family(problem.matrices.real, problem.weights)
     has_complex_start = np.iscomplexobj(start) or np.iscomplexobj(beta)
     if output == "complex" or (output == "auto" and has_complex_start):
         problem = problem._on_unitary_group()

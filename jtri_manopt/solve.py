@@ -18,7 +18,7 @@ from jtri_manopt.certificates._callbacks import (
 )
 from jtri_manopt.optimizers._descent import Descent
 from jtri_manopt.optimizers._result import Callback, Result
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._problem import JointTriangularization, as_problem
 
 __all__ = ["SchurResult", "solve"]
 
@@ -129,5 +129,6 @@ def _finish(
         relative_residual=attempt.relative_residual,
     )
     warn_unless_converged(result.status, str(runner.optimizer))
-    certify(attempt.problem, result, certifiers)
+    if certifiers:
+        certify(as_problem(attempt.problem), result, certifiers)
     return result

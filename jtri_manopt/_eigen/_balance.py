@@ -12,14 +12,14 @@ from scipy.linalg import matrix_balance
 
 from jtri_manopt._linalg import Array
 from jtri_manopt._runner import Attempt
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._family import Family
 
 # A narrower spread of the scaling is not worth a second solve.
 _WORTHWHILE_SPREAD = 16
 
 
 def balanced(
-    attempt: Attempt, triangularize: Callable[[JointTriangularization], Attempt]
+    attempt: Attempt, triangularize: Callable[[Family], Attempt]
 ) -> tuple[Attempt, Array]:
     """Return an attempt on ``D⁻¹ M_n D`` and ``D``, (d,); ``D = I`` if none helps."""
     problem = attempt.problem
@@ -27,7 +27,7 @@ def balanced(
     _, (scaling, _) = matrix_balance(sizes, permute=False, separate=True)
     if scaling.max() >= _WORTHWHILE_SPREAD * scaling.min():
         matrices = problem.matrices * (scaling / scaling[:, None])
-        second = triangularize(JointTriangularization(matrices, problem.weights))
+        second = triangularize(Family(matrices, problem.weights))
         # Otherwise the small entries held rounding errors of the large ones' size.
         if second.is_exact:
             return second, scaling

@@ -15,7 +15,7 @@ from jtri_manopt._linalg import EPS, Array, gaussian, squared_modulus, squared_n
 from jtri_manopt._runner import Attempt
 from jtri_manopt._status import Status
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._family import Family
 from jtri_manopt.problem._stack import diagonals
 
 _SIMULATIONS = 64
@@ -111,7 +111,7 @@ def _rough_optimizer() -> GaussNewton:
 
 
 def _solve_diagonals(labels: Array, triangles: Array) -> Array:
-    problem = JointTriangularization(triangles)
+    problem = Family(triangles)
     result, _ = _rough_optimizer()._minimize(problem.linearize, np.eye(len(labels)))
     return cluster_means(np.einsum("nii->ni", problem.triangular(result.point)), labels)
 

@@ -66,11 +66,10 @@ class Frame:
             )
         self.size = problem.matrices.shape[1]
         point = _checks.as_orthonormal(point_of(result_or_point), self.size)
-        if point.dtype.kind == "c":
-            problem = problem._on_unitary_group()
-        self.problem = problem
-        self.point = point.astype(problem._stack.dtype, copy=False)
-        self.model = problem._linearize(self.point)
+        is_complex = point.dtype.kind == "c"
+        self.problem = problem._on_unitary_group() if is_complex else problem
+        self.point = point.astype(self.problem._stack.dtype, copy=False)
+        self.model = self.problem._linearize(self.point)
         self.unit = self.model.residual_unit
 
     @cached_property

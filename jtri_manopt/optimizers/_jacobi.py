@@ -7,7 +7,7 @@ import pymanopt
 
 from jtri_manopt._linalg import EPS, Array, reorthonormalize, squared_norm
 from jtri_manopt.optimizers._descent import Descent, Step
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem._family import Family
 from jtri_manopt.problem._schur_model import SchurModel
 from jtri_manopt.problem._stack import rotate_pair
 
@@ -24,7 +24,7 @@ class Jacobi(Descent):
     """
 
     def _check_problem(self, problem: pymanopt.Problem) -> None:
-        if not isinstance(problem, JointTriangularization):
+        if not isinstance(problem, Family):
             raise TypeError(
                 "Jacobi rotates the matrices of a JointTriangularization, "
                 f"and this is a {type(problem).__name__}; use 'trust-regions'"

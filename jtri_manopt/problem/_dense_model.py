@@ -24,8 +24,7 @@ class DenseSchurModel(SchurModel):
     _factored: tuple[float, Array] | None = None
 
     def gradient(self) -> Array:
-        residual = self._entries[lower_mask(len(self.point), bool)]
-        return self._unpack(self._transposed_jacobian @ residual.view(float).ravel())
+        return self._unpack(self._transposed_jacobian @ self._residual)
 
     def normal(self, step: Array) -> Array:
         return self._unpack(self._normal_matrix @ self._pack(step))
@@ -48,16 +47,17 @@ class DenseSchurModel(SchurModel):
     def typical_curvature(self) -> float:
         return float(self._normal_matrix.diagonal().mean()) + self._noise_floor
 
-    @cached_property
-    def _entries(self) -> Array:
-        return np.ascontiguousarray(self.rotated.transpose(0, 2, 1))
+    def _lower_energy(self) -> float:
+        size = len(self.point)
+        self._below = _lower_indices(size)
+        self._entries = self.rotated.transpose(0, 2, 1).reshape(size**2, -1).copy()
+        self._residual = self._entries.take(self._below, axis=0).view(float).ravel()
+        return float(self._residual @ self._residual)
 
     @cached_property
     def _transposed_jacobian(self) -> Array:
         size, is_complex = len(self.point), self.point.dtype.kind == "c"
-        images = _jacobian_pattern(size, is_complex) @ self._entries.reshape(
-            size**2, -1
-        )
+        images = _jacobian_pattern(size, is_complex) @ self._entries
         return images.view(float).reshape(size * (size - 1) // (2 - is_complex), -1)
 
     @cached_property
@@ -65,13 +65,17 @@ class DenseSchurModel(SchurModel):
         return self._transposed_jacobian @ self._transposed_jacobian.T
 
     def _pack(self, step: Array) -> Array:
-        packed = step[lower_mask(len(step), bool)]
-        return packed.astype(self.point.dtype, copy=False).view(float)
+        return step.take(self._below).astype(self.point.dtype, copy=False).view(float)
 
     def _unpack(self, vector: Array) -> Array:
         step = np.zeros(self.point.shape, self.point.dtype)
-        step[lower_mask(len(step), bool)] = vector.view(step.dtype)
+        step.put(self._below, vector.view(step.dtype))
         return step
+
+
+@lru_cache(maxsize=16)
+def _lower_indices(size: int) -> Array:
+    return np.flatnonzero(lower_mask(size))
 
 
 @lru_cache(maxsize=16)

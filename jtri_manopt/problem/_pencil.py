@@ -7,6 +7,8 @@ from jtri_manopt._linalg import Array, gaussian, is_hermitian, squared_modulus
 from jtri_manopt.problem import _stack
 
 _CANDIDATES = 32
+# Up to this size SciPy's wrapper takes longer than LAPACK's routine.
+_SMALL = 16
 _PAIR_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 64, endpoint=False)
 
 
@@ -23,9 +25,15 @@ def schur_basis(stack: Array, beta: Array) -> Array:
     made is real again.
     """
     pencil = beta @ stack
-    if is_hermitian(pencil[None]):
+    if len(pencil) <= _SMALL:
+        decompose = scipy.linalg.get_lapack_funcs("gees", (pencil,))
+        form, *_, basis, _, failed = decompose(lambda *_: None, pencil)
+        if failed:
+            raise np.linalg.LinAlgError("the pencil's Schur form did not converge")
+    elif is_hermitian(pencil[None]):
         return np.ascontiguousarray(np.linalg.eigh(pencil)[1])
-    form, basis = scipy.linalg.schur(pencil, check_finite=False)
+    else:
+        form, basis = scipy.linalg.schur(pencil, check_finite=False)
     basis = np.ascontiguousarray(basis)
     for first in np.flatnonzero(form.diagonal(-1)):
         plane = basis[:, first : first + 2]

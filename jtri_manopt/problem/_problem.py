@@ -1,31 +1,19 @@
 """Joint triangularization as a pymanopt problem."""
 
-import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike
-from pymanopt.manifolds import SpecialOrthogonalGroup
 from pymanopt.manifolds.manifold import Manifold
 
-from jtri_manopt import _checks
 from jtri_manopt._linalg import (
-    EPS,
     Array,
-    Seed,
-    adjoint,
-    is_hermitian,
-    read_only,
-    safe_norm,
-    squared_norm,
 )
 from jtri_manopt._summary import summary
-from jtri_manopt.problem import _manifolds, _pencil, _stack, _start
+from jtri_manopt.problem import _manifolds, _stack
 from jtri_manopt.problem._cost import Expansion
-from jtri_manopt.problem._dense_model import DenseSchurModel, is_small
-from jtri_manopt.problem._hermitian_model import HermitianModel
+from jtri_manopt.problem._family import Family
 from jtri_manopt.problem._schur_model import SchurModel
 
 # The phases of the columns change no cost, but the Hessian is indefinite along them.
@@ -33,7 +21,7 @@ from jtri_manopt.problem._schur_model import SchurModel
 _PHASE_WEIGHT = 1e-12
 
 
-class JointTriangularization(pymanopt.Problem):
+class JointTriangularization(Family, pymanopt.Problem):
     """Minimize ``Σ_n w_n ‖low(Uᴴ M_n U)‖²`` over orthogonal or unitary ``U``.
 
     ``low`` is the strictly lower triangle. The problem has a hand-written
@@ -62,22 +50,14 @@ class JointTriangularization(pymanopt.Problem):
         weights: ArrayLike | None = None,
         manifold: Manifold | None = None,
     ) -> None:
-        self.matrices = read_only(_checks.as_matrices(matrices))
-        count, size, _ = self.matrices.shape
-        self.weights = read_only(_checks.as_weights(weights, count))
-        manifold = _manifolds.checked_manifold(
-            manifold, size, self.matrices.dtype.kind == "c"
-        )
-        self._is_complex = isinstance(manifold, _manifolds.UnitaryGroup)
-        stack, self._scale = _stack.normalized_stack(self.matrices, self.weights)
-        self._stack = stack.astype(complex, copy=False) if self._is_complex else stack
-        self._norm = squared_norm(stack) ** 0.5
+        Family.__init__(self, matrices, weights, manifold)
         # pymanopt asks for several things at one point, each in its own call.
         self._expansion: Expansion | None = None
         self._model: SchurModel | None = None
-        function = pymanopt.function.numpy(manifold)
-        super().__init__(
-            manifold,
+        function = pymanopt.function.numpy(self._manifold)
+        pymanopt.Problem.__init__(
+            self,
+            self._manifold,
             function(lambda point: self._expand(point).cost),
             euclidean_gradient=function(lambda point: self._expand(point).gradient()),
             euclidean_hessian=function(
@@ -86,110 +66,11 @@ class JointTriangularization(pymanopt.Problem):
             preconditioner=self._precondition,
         )
 
-    def initial_point(self, beta: ArrayLike | None = None, *, rng: Seed = 0) -> Array:
-        """Return a start: the Schur basis of a well-separated pencil ``Σ β_n M_n``.
-
-        If the matrices do not commute, the order of the eigenvalues matters. The
-        default then also tries deflation, and keeps the start with the lower cost.
-
-        Parameters
-        ----------
-        beta : array_like, shape (N,), optional
-            The pencil to use. By default the best of several random ones.
-        rng : int or numpy.random.Generator
-            The seed of that choice.
-
-        Returns
-        -------
-        ndarray, shape (d, d)
-        """
-        if beta is None:
-            start = _start.default_start(self._stack, np.random.default_rng(rng))
-            return self._on_manifold(start)
-        beta = _checks.as_direction(beta, "beta", len(self.matrices))
-        if beta.dtype.kind == "c" and not self._is_complex:
-            raise TypeError("beta must be real for a problem on a real manifold")
-        # The pencil is of the matrices as given, whatever their weights.
-        stack, _ = _stack.normalized_stack(self.matrices, np.ones(1))
-        stack = stack.astype(self._stack.dtype, copy=False)
-        return self._on_manifold(_pencil.schur_basis(stack, beta))
-
-    def linearize(self, point: ArrayLike) -> SchurModel:
-        """Return the `Linearization` at an orthogonal point, (d, d)."""
-        return self._linearize(self._checked_point(point))
-
-    def triangular(self, point: ArrayLike) -> Array:
-        """Return ``Uᴴ M_n U``, (N, d, d), for an orthogonal point, (d, d)."""
-        point = _checks.as_orthonormal(point, len(self._stack))
-        return adjoint(point) @ self.matrices @ point
-
-    def _linearize(self, point: Array) -> SchurModel:
-        return self._model_type(self._stack, point, self._scale, 2 * EPS * self._norm)
-
-    @cached_property
-    def _model_type(self) -> type[SchurModel]:
-        if is_small(self._stack):
-            return DenseSchurModel
-        hermitian = is_hermitian(self._stack.transpose(1, 0, 2))
-        return HermitianModel if hermitian else SchurModel
-
-    def _unscaled(self, model: SchurModel) -> Array:
-        """Return `triangular` at the model's point, from the products that it holds."""
-        roots, rotated = np.sqrt(self.weights), model.rotated
-        # A matrix without weight, or far below the others, is not in the stack.
-        if np.abs(rotated[0]).max(axis=1).min() < 1e-100:
-            return self.triangular(model.point)
-        result = np.empty(self.matrices.shape, rotated.dtype)
-        factors = (self._scale / roots)[:, None, None]
-        np.multiply(rotated.transpose(1, 0, 2), factors, out=result)
-        np.einsum("nii->ni", result)[:] += self._shifts[:, None]
-        return result
-
-    @cached_property
-    def _shifts(self) -> Array:
-        """The mean eigenvalue of each matrix, (N,), which the stack leaves out."""
-        return np.einsum("nii->n", self.matrices) / len(self._stack)
-
-    @cached_property
-    def _stored_norm(self) -> float:
-        """The norm with the traces left in, which sets the data's rounding errors."""
-        shifts = np.sqrt(self.weights) * self._shifts / self._scale
-        return math.hypot(self._norm, safe_norm(shifts) * len(self._stack) ** 0.5)
-
-    def _on_unitary_group(self) -> "JointTriangularization":
-        """Return the same problem over the complex field."""
-        if self._is_complex:
-            return self
-        unitary = _manifolds.UnitaryGroup(len(self._stack))
-        return JointTriangularization(self.matrices, self.weights, unitary)
-
     def _unit_copy(self) -> tuple["JointTriangularization", float]:
         """Return the same problem on data of norm 1, and the factor divided out."""
         norm = self._norm or 1.0
         matrices = self._stack.transpose(1, 0, 2) / norm
         return JointTriangularization(matrices, None, self.manifold), self._scale * norm
-
-    def _checked_point(self, point: ArrayLike) -> Array:
-        point = _checks.as_orthonormal(point, len(self._stack), "initial_point")
-        if self._is_complex:
-            return point.astype(complex, copy=False)
-        if point.dtype.kind == "c":
-            raise TypeError(
-                f"initial_point is complex, but the problem is on the {self.manifold}"
-            )
-        if self._on_manifold(point) is not point:
-            raise ValueError(
-                f"initial_point has determinant -1, so it is not in the "
-                f"{self.manifold}; change the sign of one column"
-            )
-        return point
-
-    def _on_manifold(self, point: Array) -> Array:
-        """Flip the last column, which changes no cost, if the manifold needs it."""
-        is_special = isinstance(self.manifold, SpecialOrthogonalGroup)
-        if is_special and np.linalg.det(point) < 0:
-            return np.column_stack([point[:, :-1], -point[:, -1]])
-        return point
 
     def _expand(self, point: Array) -> Expansion:
         expansion = self._expansion
@@ -216,3 +97,10 @@ class JointTriangularization(pymanopt.Problem):
     def __repr__(self) -> str:
         rows = {"matrices": self.matrices, "manifold": self.manifold}
         return summary(type(self).__name__, rows)
+
+
+def as_problem(family: Family | pymanopt.Problem) -> pymanopt.Problem:
+    """Give a bare family its pymanopt interface; return a problem as it is."""
+    if isinstance(family, pymanopt.Problem):
+        return family
+    return JointTriangularization(family.matrices, family.weights, family._manifold)

@@ -5,7 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from jtri_manopt._linalg import Array, reorthonormalize, single_precision, squared_norm
+from jtri_manopt._linalg import (
+    Array,
+    identity,
+    reorthonormalize,
+    single_precision,
+    squared_norm,
+)
 from jtri_manopt.problem import _panels, _stack
 from jtri_manopt.problem._diagonalizer import Diagonalizer
 from jtri_manopt.problem._linearization import Linearization
@@ -41,7 +47,7 @@ class SchurModel(Linearization):
         self.point, self.residual_unit, self.rounding = point, residual_unit, rounding
         self._stack = stack
         self.rotated = _stack.rotate(stack, point)
-        self.cost = _panels.lower_energy(self.rotated)
+        self.cost = self._lower_energy()
         self._drift, self._has_shortcut = 0.0, True
 
     def gradient(self) -> Array:
@@ -112,8 +118,8 @@ class SchurModel(Linearization):
         mixtures = _stack.dominant_mixtures(self.rotated)
         if self._energy - squared_norm(mixtures) > 4 * self.cost + 1e-12 * self._energy:
             return None
-        identity = np.eye(len(mixtures), dtype=self.point.dtype)
-        turn = minimize(type(self)(mixtures, identity, 1.0, self.rounding))
+        start = identity(len(mixtures)).astype(self.point.dtype)
+        turn = minimize(type(self)(mixtures, start, 1.0, self.rounding))
         moved = self.at(self.point @ turn)
         moved._has_shortcut = False
         return moved
@@ -139,9 +145,14 @@ class SchurModel(Linearization):
         """One row's worth of residual: what noise alone adds to the curvature."""
         return (self.cost + 100 * self.rounding**2) / len(self.point) or 1.0
 
+    def _lower_energy(self) -> float:
+        return _panels.lower_energy(self.rotated)
+
     def _retract(self, step: Array) -> Array:
-        half, identity = _stack.skew(step) / 2, np.eye(len(step))
-        point = self.point @ np.linalg.solve(identity - half, identity + half)
+        # The Cayley transform is (I − X/2)⁻¹ (I + X/2) = I + (I − X/2)⁻¹ X.
+        generator = _stack.skew(step)
+        turn = np.linalg.solve(identity(len(step)) - generator / 2, generator)
+        point = self.point + self.point @ turn
         # A long step makes the solve less accurate.
         return reorthonormalize(point) if squared_norm(step) > 0.01 else point
 

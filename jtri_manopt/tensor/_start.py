@@ -6,8 +6,8 @@ from jtri_manopt._linalg import EPS, Array, gaussian, squared_gaps, squared_norm
 from jtri_manopt._runner import Runner
 from jtri_manopt._status import Status
 from jtri_manopt.problem._eigenvectors import triangular_eigenvectors
+from jtri_manopt.problem._family import Family
 from jtri_manopt.problem._pencil import pencil_start
-from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.problem._stack import diagonals
 from jtri_manopt.tensor import _theta
 from jtri_manopt.tensor._products import cube_root, full_tensor, khatri_rao
@@ -31,7 +31,7 @@ def triangular_factors(
         level = _NUDGE * (squared_norm(core) / core.size) ** 0.5
         nudged = core + level * gaussian(rng, core.shape, core.dtype.kind == "c")
         return triangular_factors(nudged, mode, runner, rng)[0], Status.STALLED
-    problem = JointTriangularization(_theta.divided(slices, pencil))
+    problem = Family(_theta.divided(slices, pencil))
     attempt = runner.run(problem, pencil_start(problem._stack, rng))
     rotated = attempt.model.rotated
     # Parting two eigenvalues that noise has joined would only amplify the noise.
