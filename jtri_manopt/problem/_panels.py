@@ -36,10 +36,10 @@ def upper_panels(stack: Array, dtype: np.dtype) -> Iterator[Panel]:
     size = len(stack)
     for first, end in _edges(size):
         upper = _upper_mask(size, np.finfo(dtype).dtype)[:end, None]
-        rows = np.multiply(
-            stack[first:end, :, first:], upper[first:, :, first:], dtype=dtype
-        )
-        corner = np.multiply(stack[:end, :, :end], upper[:, :, :end], dtype=dtype)
+        rows = corner = np.multiply(stack[:end, :, :end], upper[..., :end], dtype=dtype)
+        if end - first < size:
+            part = np.s_[first:end, :, first:]
+            rows = np.multiply(stack[part], upper[part], dtype=dtype)
         yield Panel(first, end, rows.reshape(-1, size - first), corner.reshape(end, -1))
 
 
