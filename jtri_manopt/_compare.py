@@ -126,6 +126,8 @@ def compare(
         list(OPTIMIZERS) if optimizers is None else optimizers,
         lambda optimizer: getattr(optimizer, "__name__", str(optimizer)),
     )
+    if "callback" in options:
+        raise TypeError("compare takes no callback; to watch one run, call solve")
     if not named:
         raise ValueError("optimizers is empty; leave it out to run them all")
     for optimizer in named.values():  # A misspelt name must not cost the other runs.

@@ -112,7 +112,7 @@ def _lower(first: Attempt, second: Attempt) -> Attempt:
 
 def _is_suspect(attempt: Attempt) -> bool:
     """Test whether the residual could be more than noise: large, or concentrated."""
-    if attempt.is_exact or attempt.result.status == "callback":
+    if attempt.is_exact or attempt.result.status in ("callback", "max-time"):
         return False
     rotated = attempt.model.rotated
     size, count = len(rotated), np.count_nonzero(attempt.problem.weights)

@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from jtri_manopt import _checks, certificates
 from jtri_manopt._compare import Comparison
 from jtri_manopt._linalg import EPS, Array, safe_norm
+from jtri_manopt.certificates._a_priori import checked_truth
 from jtri_manopt.eig import EigResult
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.problem._problem import JointTriangularization
@@ -71,6 +72,10 @@ def matrices(problem: Any, result: SchurResult, *, ax: Any = None) -> Any:
     result : SchurResult
     ax : matplotlib.axes.Axes, optional
     """
+    if not isinstance(result, SchurResult):
+        raise TypeError(
+            f"result must come from joint_schur or solve, got {type(result).__name__}"
+        )
     before = _checks.as_matrices(getattr(problem, "matrices", problem))
     after = _checks.as_shaped(result.triangular, "result.triangular", before.shape)
     count, size, _ = before.shape
@@ -112,6 +117,10 @@ def eigenvalues(
     ax : matplotlib.axes.Axes, optional
     """
     centers, radii, label = _centers_and_radii(estimate)
+    if not isinstance(matrix, int | np.integer) or not -len(centers) <= matrix < len(
+        centers
+    ):
+        raise ValueError(f"matrix must be the index of one of {len(centers)} matrices")
     origin = centers[matrix] if centered else 0
     points, radius, true = centers[matrix] - origin, radii[matrix], np.empty(0)
     if truth is not None:
@@ -162,7 +171,12 @@ def bounds(
         have an ``alpha``. By default APriori, APosteriori, Sharp and Enclosure.
     ax : matplotlib.axes.Axes, optional
     """
-    if not truth.noise.any():
+    if callbacks is not None and not callable(callbacks):
+        raise TypeError(
+            "callbacks must be a function of the truth, such as "
+            "lambda truth: [Sharp(truth.sigma)]"
+        )
+    if not checked_truth(truth).noise.any():
         raise ValueError("truth has no noise to rescale; give it a noise array")
     levels = np.geomspace(1e-6, 1, 13) if sigmas is None else sigmas
     levels = _checks.as_nonnegative(levels, "sigmas").ravel()

@@ -36,7 +36,8 @@ def joint_schur(
     """Find the ``U`` that makes every ``Uᴴ M_n U`` as upper triangular as possible.
 
     If a run leaves a residual that does not look like noise, other starts and the
-    complex field are tried. The result's log and counts are those of the run kept.
+    complex field are tried. The result's log and counts are those of the run kept,
+    and limits such as ``max_time`` apply to each run.
 
     Parameters
     ----------

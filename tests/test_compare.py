@@ -60,6 +60,10 @@ def test_options_and_bad_input(problem):
         assert "max-iterations" in repr(jt.compare(problem, "jacobi", max_iterations=1))
     with pytest.raises(ValueError, match="unknown optimizer 'newton'"):
         jt.compare(problem, ["jacobi", "newton"])
+    with pytest.raises(TypeError, match=r"'sigma'.* is neither an argument"):
+        jt.compare(problem, sigma=1)
+    with pytest.raises(TypeError, match="no callback"):
+        jt.compare(problem, callback=print)
     with pytest.raises(ValueError, match="empty"):
         jt.compare(problem, [])
     with pytest.raises(TypeError, match="must be a pymanopt"):

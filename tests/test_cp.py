@@ -210,6 +210,28 @@ def test_no_best_fit(tensor, options):
     assert fit.relative_error == pytest.approx(error_of(fit, tensor), abs=1e-8)
 
 
+@pytest.mark.parametrize("seed", [2, 4, 7])
+def test_large_cancellation_at_a_true_minimum_is_no_divergence(seed):
+    rng = np.random.default_rng(seed)
+    factors = [rng.normal(size=(8, 3)) for _ in range(3)]
+    for factor in factors:
+        factor[:, 1] = factor[:, 0] + 0.01 * rng.normal(size=8)
+    tensor, noise = (
+        outer(factors[0] * [1, -1, 0.01], *factors[1:]),
+        rng.normal(size=(8, 8, 8)),
+    )
+    noise *= 1e-4 * np.linalg.norm(tensor) / np.linalg.norm(noise)
+    fit = jt.cp(tensor + noise, 3)
+    assert fit.converged
+    assert fit.relative_error < 1e-4
+
+
+def test_two_terms_that_become_one_are_not_a_fit():
+    for seed in range(8):
+        with pytest.warns(jt.ConvergenceWarning, match="diverge"):
+            assert jt.cp(W_STATE, 2, symmetric=True, rng=seed).relative_error < 0.7
+
+
 def test_complex_factors_fit_where_real_ones_cannot():
     assert jt.cp(ROTATIONS + 0j, 2).relative_error < 1e-14
 
@@ -283,6 +305,7 @@ def test_tensorly_takes_the_result():
         np.testing.assert_allclose(tensorly.cp_to_tensor(polished), expected, atol=1e-5)
     np.testing.assert_array_equal(fit.to_tensor(), expected)
     np.testing.assert_array_equal(jt.cp(tensor, 3).to_tensor(), expected)
+    assert fit != jt.cp(tensor, 3)
     assert "6 x 7 x 8" in repr(fit)
 
 

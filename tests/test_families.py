@@ -235,3 +235,10 @@ def test_small_families_file(shared_file, function):
         assert result.converged, case["name"]
         error = eigenvalue_error(result.eigenvalues, expected)
         assert error < case["tolerance"], case["name"]
+
+
+def test_no_restart_follows_a_run_that_is_out_of_time():
+    matrices, starts = np.random.default_rng(0).normal(size=(3, 6, 6)) + 0j, []
+    with pytest.warns(jt.ConvergenceWarning, match="max_time"):
+        jt.joint_schur(matrices, max_time=0, callback=starts.append)
+    assert len(starts) == 1

@@ -86,6 +86,14 @@ def test_bad_input(truth, problem, monkeypatch):
         jt.plot.convergence(result)
     with pytest.raises(TypeError, match="joint_eig"):
         jt.plot.eigenvalues(result.eigenvalues)
+    with pytest.raises(TypeError, match="joint_schur"):
+        jt.plot.matrices(problem, jt.joint_eig(truth.matrices))
+    with pytest.raises(ValueError, match="index"):
+        jt.plot.eigenvalues(result, truth.eigenvalues)
+    with pytest.raises(TypeError, match="GroundTruth"):
+        jt.plot.bounds(truth.matrices)
+    with pytest.raises(TypeError, match="function of the truth"):
+        jt.plot.bounds(truth, callbacks=[cert.Sharp])
     with pytest.raises(ValueError, match="no noise"):
         jt.plot.bounds(jt.GroundTruth(truth.eigenvectors, truth.eigenvalues))
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)

@@ -152,6 +152,28 @@ def test_bounds_that_do_not_apply_are_infinite():
         assert np.isinf([bound.radius, bound.component_radius]).all()
 
 
+@pytest.mark.parametrize(("rank", "sigma"), [(3, 0), (1, 1e-3)])
+def test_rank_one_is_refused_if_the_tensor_refutes_it(rank, sigma):
+    problem = tt.ObservableProblem(planted(5, rank, sigma).tensor, 1)
+    bound = tt.APosterioriComponents(1e-6)(problem, jt.solve(problem))
+    assert "too small" in bound.reason
+    assert np.isinf(bound.component_radius).all()
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("scale", [1e-33, 1, 1e33])
+@pytest.mark.parametrize("length", [1e-120, 1, 1e120])
+def test_bounds_hold_at_rounding_level(length, scale, is_complex):
+    for seed in range(5):
+        truth = tt.TensorTruth(scale * planted(3, 3, 0, is_complex, seed).components)
+        problem = tt.ObservableProblem(truth.tensor, theta=[length, 0, 0])
+        bound = tt.APosterioriComponents(0, cert.Sharp)(problem, jt.solve(problem))
+        order, normalized, scaled = errors(bound, truth, problem.theta)
+        assert (normalized <= bound.radius[:, order]).all()
+        assert (scaled <= bound.component_radius[:, order]).all()
+        assert bound.component_radius.max() < 1e-5 * scale
+
+
 def test_bad_input(problem):
     truth = planted(4, 3, 1e-6)
     for call, error, message in [

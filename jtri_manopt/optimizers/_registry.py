@@ -52,9 +52,9 @@ def build_optimizer(optimizer: Any, options: dict[str, Any]) -> Any:
     """Return a private, quiet instance from a name, a class or an instance."""
     overrides: dict[str, Any] = {}
     if isinstance(optimizer, str) and optimizer in _FACTORIES:
-        instance = _FACTORIES[optimizer](**options)
+        instance = _construct(_FACTORIES[optimizer], options)
     elif isinstance(optimizer, type) and issubclass(optimizer, Optimizer):
-        instance = optimizer(**options)
+        instance = _construct(optimizer, options)
     else:
         instance, overrides = optimizer, dict(options)
     if not isinstance(instance, Optimizer):
@@ -67,3 +67,15 @@ def build_optimizer(optimizer: Any, options: dict[str, Any]) -> Any:
     if verbosity == _pymanopt.DEFAULT_OPTIONS["verbosity"]:
         overrides["verbosity"] = options.get("verbosity", 0)
     return _pymanopt.with_options(instance, **overrides)
+
+
+def _construct(factory: Callable[..., Optimizer], options: dict[str, Any]) -> Optimizer:
+    try:
+        return factory(**options)
+    except TypeError as error:
+        _, is_unknown, name = str(error).partition("unexpected keyword argument ")
+        if not is_unknown:
+            raise
+        raise TypeError(
+            f"{name} is neither an argument of this call nor an option of its optimizer"
+        ) from None

@@ -68,15 +68,10 @@ class _ComponentCallback(abc.ABC):
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
         point = point_of(result_or_point)
         center = np.einsum("nii->ni", checked_problem(problem).triangular(point))
-        # Storing the tensor and dividing its slices are noise too.
-        noise = self._sigma + 4 * EPS * len(center) * safe_norm(problem.tensor)
+        noise = self._sigma + _rounding(problem)
         fields: dict[str, Any] = {"center": center}
         try:
-            if not 2 * noise * safe_norm(problem.theta) < problem._least:
-                raise NotApplicable(
-                    "the noise is too large for first order: it could make the "
-                    "mixture of slices m_θ nearly singular"
-                )
+            _check_noise(problem, noise)
             bound, own = self._bound(problem, point, noise)
             if not bound.valid:
                 raise NotApplicable(bound.reason)
@@ -178,16 +173,42 @@ class APosterioriComponents(_ComponentCallback):
         cross = unit[:, None, None] * matrices
         gram = matrices @ adjoint(matrices) - cross - adjoint(cross)
         gains = np.sqrt(np.maximum(1 + np.linalg.eigvalsh(gram)[:, -1], EPS))
-        levels = gains * noise / (problem._least - length * noise)
+        # The division rounds even where that row vanishes, as it does for M_n = I.
+        rounding = _rounding(problem) * (1 + safe_norm(matrices, axis=(1, 2)))
+        levels = (gains * noise + rounding) / (problem._least - length * noise)
         return self._using(levels)(problem, point), {}
+
+
+def _rounding(problem: ObservableProblem) -> float:
+    """Return the noise that storing the tensor and reducing its slices amounts to."""
+    return 4 * EPS * len(problem.tensor) * safe_norm(problem.tensor)
+
+
+def _check_noise(problem: ObservableProblem, noise: float) -> None:
+    """Raise if the noise is too large for first order, or too small for the data."""
+    if not 2 * noise * safe_norm(problem.theta) < problem._least:
+        raise NotApplicable(
+            "the noise is too large for first order: it could make the mixture of "
+            "slices m_θ nearly singular"
+        )
+    count, rank, _ = problem.matrices.shape
+    values = np.linalg.svd(problem.tensor.reshape(count, -1), compute_uv=False)
+    if (distance := math.hypot(*values[rank:])) > noise:
+        raise NotApplicable(
+            f"sigma is too small, or the rank too low: every tensor of rank {rank} "
+            f"is at least {distance:.3g} away"
+        )
 
 
 def _component_radius(
     problem: ObservableProblem, center: Array, radius: Array, noise: float
 ) -> Array:
     """Propagate the errors through ``Z = Λ diag(s)``, ``s³ = diag(Λ⁺ m_θ Λ⁺ᵀ)``."""
-    dual, scales = np.abs(np.linalg.pinv(center)), np.abs(problem._scales(center))
-    direct = noise * safe_norm(problem.theta) * (dual**2).sum(axis=1) / scales**3
+    length = safe_norm(problem.theta)  # Work as if θ had norm 1.
+    scales = np.abs(problem._scales(center)) / length
+    center, radius = center * length, radius * length
+    dual = np.abs(np.linalg.pinv(center))
+    direct = noise / scales**3 * (dual**2).sum(axis=1)
     relative = direct + 2 * np.einsum("in,ni->i", dual, radius)
     spread = scales * (radius + np.abs(center) * relative / 3)
     # Beyond this the scale is not known even roughly, nor is its sign.

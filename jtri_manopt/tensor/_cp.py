@@ -40,12 +40,13 @@ def cp(
     tensor : array_like, shape (I, J, K)
         Real or complex. A real tensor gets real factors.
     rank : int
-        At most the two larger dimensions.
+        At most the second-largest dimension.
     symmetric : bool
         Fit ``Σ w_r z_r ⊗ z_r ⊗ z_r``. The tensor must be symmetric, up to noise of
         5% of its norm.
     refine : bool
         Go on by Gauss-Newton to a least-squares optimum of the full tensor.
+        Without it the status is only the triangularization's: check the error.
     max_iterations : int
         The limit on those steps: on the compressed tensor, and again on the full one.
     rng : int or numpy.random.Generator

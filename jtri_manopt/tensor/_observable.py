@@ -91,8 +91,10 @@ class ObservableProblem(JointTriangularization):
 
     def _scales(self, eigenvalues: Array) -> Array:
         """Return ``θᵀz_i``, (d,), from ``m_θ = Λ diag(θᵀZ)³ Λᵀ``."""
-        dual = np.linalg.pinv(eigenvalues)
-        return cube_root(np.einsum("in,ni->i", dual, self._mixture @ dual.T))
+        length = safe_norm(self.theta)  # Its cube could overflow.
+        dual = np.linalg.pinv(eigenvalues * length)
+        cubes = np.einsum("in,ni->i", dual, self._mixture / length @ dual.T)
+        return length * cube_root(cubes)
 
     def _reduced(self, slices: Array) -> Array:
         return adjoint(self._left) @ slices @ self._right

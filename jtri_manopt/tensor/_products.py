@@ -42,13 +42,21 @@ def balanced(factors: Sequence[Array]) -> list[Array]:
     return [factor * share for factor, share in zip(factors, shares, strict=True)]
 
 
+def term_overlaps(factors: Sequence[Array]) -> Array:
+    """Return the real inner products of the terms, (R, R)."""
+    return np.prod([adjoint(factor) @ factor for factor in factors], axis=0).real
+
+
 def cancellation(factors: Sequence[Array]) -> float:
     """Return the norm of the terms' sizes over that of their sum: 1 if orthogonal."""
-    overlaps = np.prod([adjoint(factor) @ factor for factor in factors], axis=0).real
+    overlaps = term_overlaps(factors)
     sizes = overlaps.trace()
     return float(sizes / max(overlaps.sum(), 1e-16 * sizes)) ** 0.5 if sizes else 1.0
 
 
 def cube_root(values: Array) -> Array:
     """Return the real cube roots of real values, or else the principal ones."""
-    return values ** (1 / 3) if values.dtype.kind == "c" else np.cbrt(values)
+    if values.dtype.kind != "c":
+        return np.cbrt(values)
+    # A power of 1/3, which is inexact, would lose digits at a large scale.
+    return np.cbrt(np.abs(values)) * np.exp(1j / 3 * np.angle(values))

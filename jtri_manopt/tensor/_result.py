@@ -39,6 +39,9 @@ class CPResult(tuple):
     status: Status
     iterations: int
 
+    # A tuple would compare its arrays, and fail.
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
+
     def __new__(cls, weights: Array, factors: Any, *_: Any, **__: Any) -> "CPResult":
         """Fill the pair, as TensorLy takes only a real tuple for one."""
         return super().__new__(cls, (weights, factors))
