@@ -37,11 +37,11 @@ def squared_modulus(array: Array) -> Array:
 
 def binary_scale(array: Array, axis: Any = None) -> Any:
     """Return a power of two near the largest entry: dividing by it is exact."""
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    ends = [end for part in parts for end in (part.max(axis), -part.min(axis))]
     if axis is None:  # Scalar arithmetic is several times faster.
-        parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
-        largest = max(max(part.max(), -part.min()) for part in parts)
-        return math.ldexp(1.0, max(math.frexp(largest)[1] - 1, -1022))
-    largest = np.maximum(np.abs(array.real), np.abs(array.imag)).max(axis)
+        return math.ldexp(1.0, max(math.frexp(max(ends))[1] - 1, -1022))
+    largest = np.max(ends, axis=0)
     return np.ldexp(1.0, np.maximum(np.frexp(largest)[1] - 1, -1022))
 
 
@@ -50,6 +50,12 @@ def safe_norm(array: Array, axis: int | tuple[int, int] | None = None) -> Any:
     scale = binary_scale(array, axis)
     divisor = scale if axis is None else np.expand_dims(scale, axis)
     return scale * np.linalg.norm(array / divisor, axis=axis)
+
+
+def is_same_data(first: Array, second: Array) -> bool:
+    """Test whether two arrays have one shape, and are equal up to rounding."""
+    limit = 1e-14 * safe_norm(first)
+    return first.shape == second.shape and safe_norm(first - second) <= limit
 
 
 def is_hermitian(matrices: Array) -> bool:

@@ -35,9 +35,7 @@ def reordered(attempt: Attempt, runner: Runner, order: Any) -> Attempt:
     if not callable(order):
         return _permuted(attempt, runner, order)
     for _ in range(_SORTING_PASSES):
-        eigenvalues = np.einsum(
-            "nii->in", attempt.problem.triangular(attempt.model.point)
-        )
+        eigenvalues = attempt.problem._diagonals(attempt.model.point).T
         keys = [order(eigenvalue) for eigenvalue in eigenvalues]
         keys = [tuple(k.flat) if isinstance(k, np.ndarray) else k for k in keys]
         permutation = np.array(sorted(range(len(keys)), key=keys.__getitem__))

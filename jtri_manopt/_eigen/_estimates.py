@@ -113,7 +113,7 @@ def _rough_optimizer() -> GaussNewton:
 def _solve_diagonals(labels: Array, triangles: Array) -> Array:
     problem = Family(triangles)
     result, _ = _rough_optimizer()._minimize(problem.linearize, np.eye(len(labels)))
-    return cluster_means(np.einsum("nii->ni", problem.triangular(result.point)), labels)
+    return cluster_means(problem._diagonals(result.point), labels)
 
 
 def _solve_least_squares(labels: Array, start: Array, matrices: Array) -> Array:

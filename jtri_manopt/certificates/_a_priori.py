@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt._linalg import Array, safe_norm, squared_gaps, squared_norm
+from jtri_manopt._linalg import (
+    Array,
+    is_same_data,
+    safe_norm,
+    squared_gaps,
+    squared_norm,
+)
 from jtri_manopt.certificates._bound import Bound, BoundCallback, paper_radius
 from jtri_manopt.certificates._frame import (
     UNRESOLVED,
@@ -127,10 +133,7 @@ def checked_truth(truth: GroundTruth) -> GroundTruth:
 
 def check_same_family(truth: GroundTruth, problem: JointTriangularization) -> None:
     """Raise unless the problem holds the truth's noisy matrices."""
-    matrices = getattr(problem, "matrices", truth.matrices)
-    if matrices.shape != truth.matrices.shape or (
-        safe_norm(matrices - truth.matrices) > 1e-14 * safe_norm(matrices)
-    ):
+    if not is_same_data(getattr(problem, "matrices", truth.matrices), truth.matrices):
         raise ValueError("the problem's matrices are not truth.matrices")
 
 

@@ -1,13 +1,11 @@
 """The linearization of a small problem, where forming ``J`` is the fast way."""
 
-from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg.lapack import dpotrs
 
-from jtri_manopt._linalg import Array, lower_mask, ridged_cholesky
+from jtri_manopt._linalg import Array, cholesky_solve, lower_mask, ridged_cholesky
 from jtri_manopt.problem._schur_model import SchurModel
 
 
@@ -21,6 +19,7 @@ def is_small(stack: Array) -> bool:
 class DenseSchurModel(SchurModel):
     """A `SchurModel` whose preconditioner is a Cholesky factorization of ``JᵀJ``."""
 
+    _has_shortcut = False
     _factored: tuple[float, Array] | None = None
 
     def gradient(self) -> Array:
@@ -33,15 +32,12 @@ class DenseSchurModel(SchurModel):
         if self._factored is None or self._factored[0] != damping:
             factor = ridged_cholesky(self._normal_matrix, damping + self._noise_floor)
             self._factored = (damping, factor)
-        return self._unpack(dpotrs(self._factored[1], self._pack(vector))[0])
+        return self._unpack(cholesky_solve(self._factored[1], self._pack(vector)))
 
     _roughly_precondition = precondition
 
     def move(self, step: Array) -> SchurModel:
         return self.at(self._retract(step))
-
-    def _shortcut(self, minimize: Callable[..., Array]) -> None:
-        return None
 
     @property
     def typical_curvature(self) -> float:

@@ -47,11 +47,11 @@ class Diagonalizer:
     def __init__(self, stack: Array, floor: float) -> None:
         self.eigenvalues = _stack.diagonals(stack).copy()
         mask, gaps = lower_mask(len(stack)), squared_gaps(self.eigenvalues)
-        self.factors, leftover = _fit(stack, gaps + floor, floor)
+        self._gaps = gaps + floor
+        self.factors, leftover = _fit(stack, self._gaps, floor)
         leak = leftover.T @ mask + mask @ leftover.T + floor
         self.curvature = gaps + leak
         self.separated = bool((4 * leak * mask <= gaps).all())
-        self._gaps = gaps + floor
 
     def step(self, stack: Array) -> Array | None:
         """Return the ``x = Ṽ y`` that minimizes ``Σ ‖Γ_n y + Ṽ⁻¹ r_n‖²``, if it helps.

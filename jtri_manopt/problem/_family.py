@@ -86,6 +86,10 @@ class Family:
         point = _checks.as_orthonormal(point, len(self._stack))
         return adjoint(point) @ self.matrices @ point
 
+    def _diagonals(self, point: ArrayLike) -> Array:
+        """Return the diagonals of `triangular`, (N, d)."""
+        return np.einsum("nii->ni", self.triangular(point))
+
     def _linearize(self, point: Array) -> SchurModel:
         return self._model_type(self._stack, point, self._scale, 2 * EPS * self._norm)
 

@@ -36,26 +36,26 @@ class Preconditioner:
 
     Attributes
     ----------
-    separated : bool
-        That of the diagonalizer.
     well_conditioned : bool
-        Whether, moreover, single precision is enough for the inner solve.
+        Whether single precision is enough for the inner solve.
     growth : float
         How much ``Ṽ`` can stretch a step.
     """
 
     def __init__(self, diagonalizer: Diagonalizer) -> None:
-        self._curvature, self.separated = diagonalizer.curvature, diagonalizer.separated
+        self._curvature = diagonalizer.curvature
         size = len(self._curvature)
         mask = lower_mask(size)
-        self.typical_curvature = float(self._curvature.sum()) / size**2
+        self.typical_curvature = float(self._curvature.mean())
         self._factors: list[Array] = []
         self._weights, self.growth = mask, 1.0
         if diagonalizer.factors is not None:
             self._couple(*diagonalizer.factors, diagonalizer.eigenvalues)
         smallest = self._curvature[lower_mask(size, bool)].min(initial=np.inf)
         condition = size * self._curvature.max() / smallest * self.growth**4
-        self.well_conditioned = self.separated and condition < _SINGLE_PRECISION_LIMIT
+        self.well_conditioned = (
+            diagonalizer.separated and condition < _SINGLE_PRECISION_LIMIT
+        )
         self._rough_factors = [single_precision(f) for f in self._factors]
         self._scaled: tuple[float, Array] = (np.nan, mask)
 

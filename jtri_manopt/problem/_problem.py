@@ -7,9 +7,7 @@ import pymanopt
 from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
-from jtri_manopt._linalg import (
-    Array,
-)
+from jtri_manopt._linalg import Array
 from jtri_manopt._summary import summary
 from jtri_manopt.problem import _manifolds, _stack
 from jtri_manopt.problem._cost import Expansion

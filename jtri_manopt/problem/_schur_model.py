@@ -40,6 +40,7 @@ class SchurModel(Linearization):
     """
 
     step_unit = 2**0.5
+    _has_shortcut = True
 
     def __init__(
         self, stack: Array, point: Array, residual_unit: float, rounding: float
@@ -48,7 +49,7 @@ class SchurModel(Linearization):
         self._stack = stack
         self.rotated = _stack.rotate(stack, point)
         self.cost = self._lower_energy()
-        self._drift, self._has_shortcut = 0.0, True
+        self._drift = 0.0
 
     def gradient(self) -> Array:
         return _panels.gradient(self.rotated)
@@ -160,7 +161,7 @@ class SchurModel(Linearization):
     def _inner_stack(self) -> Array:
         """The smallest stack that has nearly the same ``JᵀJ``."""
         size, count, _ = self.rotated.shape
-        is_redundant = self.preconditioner.separated and count > 1.5 * size
+        is_redundant = self._diagonalizer.separated and count > 1.5 * size
         return _stack.dominant_mixtures(self.rotated) if is_redundant else self.rotated
 
     @cached_property

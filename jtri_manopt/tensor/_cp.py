@@ -79,10 +79,10 @@ def cp(
     core, bases = compress(data, rank, symmetric)
     spectra = mode_spectra(core, rank)
     shown = int(np.sort(np.count_nonzero(spectra, axis=1))[1])
+    fit = None
     # A core that holds only part of the tensor says nothing about its rank.
-    is_deficient = shown < rank and squared_norm(core) >= (1 - _EXACT) * norm**2
-    fit = _exact_fit(data, shown, symmetric, limit, generator) if is_deficient else None
-    if is_deficient:
+    if shown < rank and squared_norm(core) >= (1 - _EXACT) * norm**2:
+        fit = _exact_fit(data, shown, symmetric, limit, generator)
         remark = (
             f"its rank is {shown}, so the other weights are zero"
             if fit
@@ -135,6 +135,6 @@ def _decompose(
         factors = model.point
     factors = [basis @ factor for basis, factor in zip(bases, factors, strict=False)]
     if not limit:
-        return judged(Fit(CPModel(tensor, factors), status), tensor)
+        return judged(Fit(CPModel(tensor, factors), status), squared_norm(tensor))
     fit = refined(tensor, factors, limit, 1e-12, rng)
     return fit._replace(iterations=fit.iterations + iterations)

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from jtri_manopt._linalg import EPS, Array, adjoint, cholesky_solve, ridged_cholesky
+from jtri_manopt.tensor._products import all_modes
 
 # Up to this many unknowns within the factors' spans, their block is factored.
 _DENSE_LIMIT = 500
@@ -104,4 +105,4 @@ def stacked(factors: Sequence[Array]) -> tuple[Array, list[slice]]:
     """Return three factors, or one symmetric one, as a point and its three parts."""
     edges = np.cumsum([0, *map(len, factors)]).tolist()
     parts = [slice(*pair) for pair in pairwise(edges)]
-    return np.vstack(factors), parts * (3 // len(parts))
+    return np.vstack(factors), all_modes(parts)

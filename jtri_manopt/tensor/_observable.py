@@ -85,8 +85,7 @@ class ObservableProblem(JointTriangularization):
 
         A complex column is determined only up to a cube root of 1.
         """
-        triangular = self.triangular(point_of(result_or_point))
-        eigenvalues = np.einsum("nii->ni", triangular)
+        eigenvalues = self._diagonals(point_of(result_or_point))
         return eigenvalues * self._scales(eigenvalues)
 
     def _scales(self, eigenvalues: Array) -> Array:

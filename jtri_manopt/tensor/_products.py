@@ -1,6 +1,10 @@
-"""Sums of rank-one terms ``Σ_r a_r ⊗ b_r ⊗ c_r``, held as three factor matrices."""
+"""Sums of rank-one terms ``Σ_r a_r ⊗ b_r ⊗ c_r``, held as factor matrices.
+
+There are three, or in a symmetric sum one that stands for them all.
+"""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +14,11 @@ from jtri_manopt._linalg import Array, adjoint
 _BLOCK = 2**15
 
 
+def all_modes(items: Sequence[Any]) -> list[Any]:
+    """Return an item for each of the three modes, from three or from one."""
+    return [*items] * (3 // len(items))
+
+
 def khatri_rao(first: Array, second: Array) -> Array:
     """Return the column-wise Kronecker product, (I J, R)."""
     return (first[:, None] * second).reshape(-1, first.shape[1])
@@ -17,7 +26,7 @@ def khatri_rao(first: Array, second: Array) -> Array:
 
 def full_tensor(factors: Sequence[Array]) -> Array:
     """Return the sum of the terms, (I, J, K)."""
-    a, b, c = factors
+    a, b, c = all_modes(factors)
     return (khatri_rao(a, b) @ c.T).reshape(len(a), len(b), len(c))
 
 
@@ -25,7 +34,7 @@ def residual_blocks(
     tensor: Array, factors: Sequence[Array]
 ) -> Iterator[tuple[slice, Array, Array]]:
     """Yield rows of the first mode, their ``a ⊙ b``, and their residuals, (i J, K)."""
-    a, b, c = factors
+    a, b, c = all_modes(factors)
     height = max(1, _BLOCK // (len(b) * max(c.shape)))
     for first in range(0, len(a), height):
         rows = slice(first, first + height)
@@ -44,7 +53,7 @@ def balanced(factors: Sequence[Array]) -> list[Array]:
 
 def term_overlaps(factors: Sequence[Array]) -> Array:
     """Return the real inner products of the terms, (R, R)."""
-    return np.prod([adjoint(factor) @ factor for factor in factors], axis=0).real
+    return np.prod(all_modes([adjoint(f) @ f for f in factors]), axis=0).real
 
 
 def cancellation(factors: Sequence[Array]) -> float:

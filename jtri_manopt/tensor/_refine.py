@@ -67,7 +67,7 @@ def _descend(
     energy = squared_norm(tensor)
 
     def diverges(state: Iteration) -> bool:
-        history.append(_cancellation(state.point))
+        history.append(cancellation(state.point))
         resolved = _resolved_cancellation(state.cost / energy)
         return any(
             level < min(history[-steps:]) and _keeps_growing(history[-steps:])
@@ -82,18 +82,21 @@ def _descend(
         tolerance=tolerance,
         callback=diverges,
     )
-    start = _off_saddle(tensor, factors, rng)
+    start = _off_saddle(tensor, energy, factors, rng)
     result, model = optimizer._minimize(partial(CPModel, tensor), start)
     status = Status.DIVERGING if result.status is Status.CALLBACK else result.status
-    return judged(Fit(model, status, result.iterations), tensor)
+    return judged(Fit(model, status, result.iterations), energy)
 
 
-def judged(fit: Fit, tensor: Array) -> Fit:
-    """Mark a fit as diverging if its terms cancel too much for how it ended."""
+def judged(fit: Fit, energy: float) -> Fit:
+    """Mark a fit as diverging if its terms cancel too much for how it ended.
+
+    ``energy`` is the squared norm of the tensor.
+    """
     limit: float = _SUSPECT
     if fit.status is Status.CONVERGED:
-        limit = _resolved_cancellation(fit.model.cost / squared_norm(tensor))
-    is_diverging = _cancellation(fit.model.point) > limit
+        limit = _resolved_cancellation(fit.model.cost / energy)
+    is_diverging = cancellation(fit.model.point) > limit
     return fit._replace(status=Status.DIVERGING) if is_diverging else fit
 
 
@@ -114,7 +117,7 @@ def _keeps_growing(values: list[float]) -> bool:
 
 def _twins_merged(factors: list[Array], rng: np.random.Generator) -> list[Array] | None:
     """If two terms have become one, merge them and give the spare a new direction."""
-    overlaps = term_overlaps(factors * (3 // len(factors)))
+    overlaps = term_overlaps(factors)
     sizes = np.sqrt(overlaps.diagonal())
     twins = np.argwhere(np.triu(overlaps > (1 - 1e-6) * np.outer(sizes, sizes), 1))
     if not len(twins):
@@ -128,22 +131,18 @@ def _twins_merged(factors: list[Array], rng: np.random.Generator) -> list[Array]
 
 
 def _off_saddle(
-    tensor: Array, factors: Sequence[Array], rng: np.random.Generator
+    tensor: Array, energy: float, factors: Sequence[Array], rng: np.random.Generator
 ) -> list[Array]:
     """Perturb a start by a small share of its own error.
 
     In a tensor with exact symmetries the start may be a saddle, where the gradient
     vanishes and Gauss-Newton would stay.
     """
-    blocks = residual_blocks(tensor, [*factors] * (3 // len(factors)))
+    blocks = residual_blocks(tensor, factors)
     cost = sum(squared_norm(residual) for _, _, residual in blocks)
-    size = 1e-3 * cost**0.5 / squared_norm(tensor) ** (1 / 3)
+    size = 1e-3 * cost**0.5 / energy ** (1 / 3)
     is_complex = tensor.dtype.kind == "c"
     return [
         factor + size / factor.size**0.5 * gaussian(rng, factor.shape, is_complex)
         for factor in balanced(factors)
     ]
-
-
-def _cancellation(factors: list[Array]) -> float:
-    return cancellation(factors * (3 // len(factors)))

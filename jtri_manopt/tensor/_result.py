@@ -9,7 +9,7 @@ import numpy as np
 from jtri_manopt._linalg import Array, leading_phases
 from jtri_manopt._status import Status
 from jtri_manopt._summary import summary
-from jtri_manopt.tensor._products import full_tensor
+from jtri_manopt.tensor._products import all_modes, full_tensor
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,4 +105,4 @@ def normal_form(factors: list[Array], rank: int) -> tuple[Array, list[Array]]:
         thirds = np.round(np.angle(leading_phases(units[0])) / (2 * np.pi / 3))
         units = [units[0] * np.exp(-2j * np.pi / 3 * thirds)]
     order = np.argsort(-weights, kind="stable")
-    return weights[order], [unit[:, order] for unit in units * (3 // len(units))]
+    return weights[order], [unit[:, order] for unit in all_modes(units)]

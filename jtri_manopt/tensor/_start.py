@@ -58,7 +58,7 @@ def symmetric_factor(core: Array, factors: list[Array]) -> Array:
         units = factor / np.maximum(np.linalg.norm(factor, axis=0), EPS**2)
         terms = khatri_rao(khatri_rao(units, units), units)
         candidates.append(units * cube_root(_fit(terms, core.ravel())))
-    return min(candidates, key=lambda z: squared_norm(full_tensor([z] * 3) - core))
+    return min(candidates, key=lambda z: squared_norm(full_tensor([z]) - core))
 
 
 def _fit(columns: Array, targets: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtri_manopt import _checks
-from jtri_manopt._linalg import EPS, Array, adjoint, read_only, safe_norm
+from jtri_manopt._linalg import EPS, Array, adjoint, is_same_data, read_only, safe_norm
 from jtri_manopt._summary import summary
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.tensor._observable import ObservableProblem, checked_problem
@@ -48,7 +48,7 @@ class TensorTruth:
         self.noise = read_only(_checks.as_shaped(noise, "noise", shape))
         self.sigma = _checks.as_level(sigma, "sigma")
         self.components = read_only(columns)
-        self.clean_tensor = read_only(full_tensor([columns] * 3))
+        self.clean_tensor = read_only(full_tensor([columns]))
         self.tensor = read_only(self.clean_tensor + self.sigma * self.noise)
 
     def expansion(self, problem: ObservableProblem) -> tuple[Array, Array]:
@@ -103,9 +103,7 @@ class TensorTruth:
 
     def _check_made(self, problem: ObservableProblem) -> None:
         """Raise unless the problem was made from this tensor, at its rank."""
-        same = checked_problem(problem).tensor.shape == self.tensor.shape
-        limit = 1e-14 * safe_norm(self.tensor)
-        if not same or safe_norm(problem.tensor - self.tensor) > limit:
+        if not is_same_data(self.tensor, checked_problem(problem).tensor):
             raise ValueError("the problem's tensor is not truth.tensor")
         if (rank := problem.matrices.shape[1]) != self.components.shape[1]:
             raise ValueError(
