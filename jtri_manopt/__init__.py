@@ -1,20 +1,20 @@
 """Joint matrix triangularization for pymanopt, with error certificates."""
 
 from jtri_manopt import certificates, plot, tensor
-from jtri_manopt._compare import Comparison, Trace, compare
-from jtri_manopt._status import ConvergenceWarning, Status
+from jtri_manopt._base.status import ConvergenceWarning, Status
+from jtri_manopt._triangular.jacobi import Jacobi
 from jtri_manopt.eig import Cluster, EigResult, joint_eig
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
-from jtri_manopt.optimizers._jacobi import Jacobi
-from jtri_manopt.optimizers._registry import OPTIMIZERS, register_optimizer
+from jtri_manopt.optimizers._linearization import Linearization
 from jtri_manopt.optimizers._result import Iteration, Result
 from jtri_manopt.problem._cost import cost, euclidean_gradient, euclidean_hessian
-from jtri_manopt.problem._linearization import Linearization
 from jtri_manopt.problem._manifolds import UnitaryGroup
 from jtri_manopt.problem._problem import JointTriangularization
 from jtri_manopt.schur import joint_schur
 from jtri_manopt.solve import SchurResult, solve
+from jtri_manopt.solve._compare import Comparison, Trace, compare
+from jtri_manopt.solve._registry import OPTIMIZERS, register_optimizer
 from jtri_manopt.tensor import CPResult, cp
 
 __version__ = "0.1.0"

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jtri_manopt import _files
-from jtri_manopt._checks import as_level
-from jtri_manopt._linalg import Array
-from jtri_manopt._status import ConvergenceWarning
+from jtri_manopt._base.checks import as_level
+from jtri_manopt._base.linalg import Array
+from jtri_manopt._base.status import ConvergenceWarning
+from jtri_manopt._cli import files
 from jtri_manopt.certificates import APosteriori, Bound, Enclosure, Sharp
 from jtri_manopt.ground_truth import GroundTruth
-from jtri_manopt.schur import joint_schur
-from jtri_manopt.solve import SchurResult
+from jtri_manopt.schur._joint_schur import joint_schur
+from jtri_manopt.solve._solve import SchurResult
 
 __all__ = ["main"]
 
@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print("No file given: solving a built-in example with noise 0.001.")
             matrices = GroundTruth.random(4, 3, sigma=1e-3).matrices
         else:
-            matrices = _files.read_matrices(options.file, options.variable)
+            matrices = files.read_matrices(options.file, options.variable)
         output = options.output
         if subject and output and output.exists() and output.samefile(subject):
             raise ValueError("--output would overwrite the input")
@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             result = joint_schur(matrices, certificates=_callbacks(options.sigma))
         if output is not None:
             subject = output
-            _files.write_arrays(output, _arrays(result))
+            files.write_arrays(output, _arrays(result))
     except (OSError, ValueError, TypeError, MemoryError) as error:
         cause = " ".join(str(getattr(error, "strerror", None) or error).split())
         print(f"jtri_manopt: {subject or 'error'}: {cause}", file=sys.stderr)

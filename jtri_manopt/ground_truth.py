@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import (
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import (
     EPS,
     Array,
     Seed,
@@ -19,7 +19,7 @@ from jtri_manopt._linalg import (
     squared_gaps,
     squared_modulus,
 )
-from jtri_manopt._summary import summary
+from jtri_manopt._base.summary import summary
 
 __all__ = ["GroundTruth"]
 
@@ -56,24 +56,24 @@ class GroundTruth:
         noise: ArrayLike | None = None,
         sigma: float = 0.0,
     ) -> None:
-        values = _checks.as_numbers(eigenvalues, "eigenvalues")
+        values = checks.as_numbers(eigenvalues, "eigenvalues")
         if values.ndim != 2 or values.size == 0:
             raise ValueError(f"eigenvalues must have shape (N, d), got {values.shape}")
         count, size = values.shape
-        vectors = _checks.as_shaped(eigenvectors, "eigenvectors", (size, size))
+        vectors = checks.as_shaped(eigenvectors, "eigenvectors", (size, size))
         self.condition_number = float(np.linalg.cond(vectors))
         if not self.condition_number < 1 / EPS:
             raise ValueError("eigenvectors is singular; the model needs V invertible")
         shape = (count, size, size)
         noise = np.zeros(shape) if noise is None else noise
-        self.noise = read_only(_checks.as_shaped(noise, "noise", shape))
+        self.noise = read_only(checks.as_shaped(noise, "noise", shape))
         largest = safe_norm(self.noise, axis=(1, 2)).max()
         if largest > 1 + 1e-6:
             raise ValueError(
                 f"each noise matrix must have Frobenius norm at most 1, got "
                 f"{largest:.3g}; divide noise by that and multiply sigma by it"
             )
-        self.sigma = _checks.as_level(sigma, "sigma")
+        self.sigma = checks.as_level(sigma, "sigma")
         self.eigenvectors, self.eigenvalues = read_only(vectors), read_only(values)
         clean = (vectors * values[:, None, :]) @ np.linalg.inv(vectors)
         self.clean_matrices = read_only(clean)
@@ -112,8 +112,8 @@ class GroundTruth:
         -------
         GroundTruth
         """
-        size, count = _checks.as_count(size, "size"), _checks.as_count(count, "count")
-        if _checks.as_level(condition_number, "condition_number") < 1:
+        size, count = checks.as_count(size, "size"), checks.as_count(count, "count")
+        if checks.as_level(condition_number, "condition_number") < 1:
             raise ValueError(f"condition_number is at least 1, got {condition_number}")
         generator = np.random.default_rng(rng)
         is_complex = np.dtype(dtype).kind == "c"
@@ -159,10 +159,10 @@ class GroundTruth:
         """
         size, vectors = len(self.eigenvectors), self.eigenvectors
         if order is not None:
-            vectors = vectors[:, _checks.as_permutation(order, "order", size)]
+            vectors = vectors[:, checks.as_permutation(order, "order", size)]
         if signs is None:
             return orthonormal_factor(vectors)
-        factors = _checks.as_shaped(signs, "signs", (size,))
+        factors = checks.as_shaped(signs, "signs", (size,))
         if not np.allclose(np.abs(factors), 1, rtol=1e-12, atol=0):
             raise ValueError(f"signs must all have modulus 1, got {factors}")
         return orthonormal_factor(vectors) * factors
@@ -203,7 +203,7 @@ class GroundTruth:
                 "a joint eigenvalue is repeated, so the exact triangularizers "
                 "form a continuum and α is not defined"
             )
-        point = _checks.as_orthonormal(point, len(self.eigenvectors))
+        point = checks.as_orthonormal(point, len(self.eigenvectors))
         best = (np.inf, point, np.arange(0))
         for chord, order in _closest_orders(adjoint(point) @ self.eigenvectors):
             if chord > best[0]:  # An arc is never shorter than its chord.

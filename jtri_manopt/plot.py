@@ -11,14 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
-from jtri_manopt import _checks, certificates
-from jtri_manopt._compare import Comparison
-from jtri_manopt._linalg import EPS, Array, safe_norm
+from jtri_manopt import certificates
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import EPS, Array, safe_norm
 from jtri_manopt.certificates._a_priori import checked_truth
-from jtri_manopt.eig import EigResult
+from jtri_manopt.eig._joint_eig import EigResult
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.problem._problem import JointTriangularization
-from jtri_manopt.solve import SchurResult, solve
+from jtri_manopt.solve._compare import Comparison
+from jtri_manopt.solve._solve import SchurResult, solve
 
 __all__ = ["bounds", "convergence", "eigenvalues", "matrices"]
 
@@ -76,8 +77,8 @@ def matrices(problem: Any, result: SchurResult, *, ax: Any = None) -> Any:
         raise TypeError(
             f"result must come from joint_schur or solve, got {type(result).__name__}"
         )
-    before = _checks.as_matrices(getattr(problem, "matrices", problem))
-    after = _checks.as_shaped(result.triangular, "result.triangular", before.shape)
+    before = checks.as_matrices(getattr(problem, "matrices", problem))[0]
+    after = checks.as_shaped(result.triangular, "result.triangular", before.shape)
     count, size, _ = before.shape
     gap = np.full((size, 1 + size // 8), np.nan)
     left, right = (safe_norm(stack, axis=0) / count**0.5 for stack in (before, after))
@@ -124,7 +125,7 @@ def eigenvalues(
     origin = centers[matrix] if centered else 0
     points, radius, true = centers[matrix] - origin, radii[matrix], np.empty(0)
     if truth is not None:
-        truth = _checks.as_shaped(truth, "truth", centers.shape)
+        truth = checks.as_shaped(truth, "truth", centers.shape)
         distances = np.linalg.norm(centers[:, :, None] - truth[:, None], axis=0)
         true = truth[matrix, linear_sum_assignment(distances)[1]] - origin
     name = f"eigenvalue of $M_{{{matrix}}}$" + (" − estimate" if centered else "")
@@ -179,7 +180,7 @@ def bounds(
     if not checked_truth(truth).noise.any():
         raise ValueError("truth has no noise to rescale; give it a noise array")
     levels = np.geomspace(1e-6, 1, 13) if sigmas is None else sigmas
-    levels = _checks.as_nonnegative(levels, "sigmas").ravel()
+    levels = checks.as_nonnegative(levels, "sigmas").ravel()
     errors: list[float] = []
     alphas: dict[str, Array] = {}
     for index, sigma in enumerate(levels):

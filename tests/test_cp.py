@@ -14,7 +14,7 @@ from tensorly.decomposition import parafac
 from tensorly.metrics import congruence_coefficient
 
 import jtri_manopt as jt
-from jtri_manopt._linalg import gaussian
+from jtri_manopt._base.linalg import gaussian
 from jtri_manopt.tensor._model import CPModel
 
 

@@ -13,7 +13,7 @@ import jtri_manopt as jt
 from benchmarks import applications
 from benchmarks.common import matching
 from benchmarks.eigenvalues import FREQUENCIES
-from jtri_manopt._eigen import _model
+from jtri_manopt.eig import _model
 
 
 def rebuilt(result):

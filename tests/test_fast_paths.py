@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtri_manopt as jt
-from jtri_manopt._linalg import gaussian, is_hermitian
-from jtri_manopt.problem._schur_model import SchurModel
+from jtri_manopt._base.linalg import gaussian, is_hermitian
+from jtri_manopt._triangular.schur_model import SchurModel
 
 FIELDS = pytest.mark.parametrize("dtype", [float, complex])
 

@@ -13,16 +13,17 @@ PACKAGE = Path(jt.__file__).parent
 # A module may import from its own part, and from parts on later lines.
 LAYERS = """
     __init__ __main__
+    _cli
     plot tensor
-    _compare eig
-    schur _eigen
-    solve _search _order
-    _runner
-    certificates optimizers
+    eig
+    schur
+    solve
+    certificates
     problem
+    _triangular
+    optimizers
     ground_truth
-    _checks _files _pymanopt _status _summary
-    _linalg
+    _base
 """
 DEPTH = {p: k for k, line in enumerate(LAYERS.splitlines()) for p in line.split()}
 
@@ -55,7 +56,7 @@ def test_imports_run_down_the_layers():
         for path in PACKAGE.rglob("*.py")
         for target in imported_parts(path)
     }
-    assert ("schur", "problem") in edges
+    assert ("schur", "_triangular") in edges
     assert [(a, b) for a, b in edges if a != b and DEPTH[a] >= DEPTH[b]] == []
 
 

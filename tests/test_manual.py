@@ -11,7 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 from jtri_manopt.__main__ import main
-from jtri_manopt.optimizers import _registry
+from jtri_manopt.solve import _registry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

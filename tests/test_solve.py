@@ -11,7 +11,7 @@ from pymanopt.manifolds import SpecialOrthogonalGroup
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
 
 import jtri_manopt as jt
-from jtri_manopt.optimizers import _registry
+from jtri_manopt.solve import _registry
 
 NAMES = [
     "gauss-newton",

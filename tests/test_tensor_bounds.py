@@ -10,7 +10,7 @@ import jtri_manopt as jt
 from benchmarks.common import matching
 from jtri_manopt import certificates as cert
 from jtri_manopt import tensor as tt
-from jtri_manopt._linalg import gaussian
+from jtri_manopt._base.linalg import gaussian
 
 SHAPES = [(4, 4), (7, 3), (3, 1)]
 

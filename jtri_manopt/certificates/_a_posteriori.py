@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import Array
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import Array
 from jtri_manopt.certificates import _pencil_operator
 from jtri_manopt.certificates._bound import Bound, BoundCallback, paper_radius
 from jtri_manopt.certificates._frame import Frame
@@ -47,7 +47,7 @@ class APosteriori(BoundCallback):
         self, sigma: ArrayLike | None = None, beta: ArrayLike | None = None
     ) -> None:
         super().__init__(sigma)
-        self._beta = None if beta is None else _checks.as_direction(beta, "beta")
+        self._beta = None if beta is None else checks.as_direction(beta, "beta")
 
     def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
         levels = frame.with_rounding(levels)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt._linalg import (
+from jtri_manopt._base.linalg import (
     Array,
     is_same_data,
     safe_norm,
     squared_gaps,
     squared_norm,
 )
+from jtri_manopt._triangular import stacks
 from jtri_manopt.certificates._bound import Bound, BoundCallback, paper_radius
 from jtri_manopt.certificates._frame import (
     UNRESOLVED,
@@ -24,7 +25,6 @@ from jtri_manopt.certificates._frame import (
     point_of,
 )
 from jtri_manopt.ground_truth import GroundTruth
-from jtri_manopt.problem import _stack
 from jtri_manopt.problem._problem import JointTriangularization
 
 
@@ -71,7 +71,7 @@ class APriori(BoundCallback):
     def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
         truth, size = self._truth, frame.size
         gamma = weighted_gap(truth, frame)
-        exact = _exact_frame(truth, frame.point, frame.problem.weights)
+        exact = _exact_frame(truth, frame.point, frame.family.weights)
         levels = frame.with_rounding(levels)
         norms = safe_norm(truth.clean_matrices, axis=(1, 2))
         noise, family = frame.weighted_norm(levels), frame.weighted_norm(norms)
@@ -139,7 +139,7 @@ def check_same_family(truth: GroundTruth, problem: JointTriangularization) -> No
 
 def weighted_gap(truth: GroundTruth, frame: Frame) -> float:
     """Return ``γ`` of the weighted family, in the frame's units; it is positive."""
-    roots = np.sqrt(frame.problem.weights)[:, None]
+    roots = np.sqrt(frame.family.weights)[:, None]
     gaps = squared_gaps(roots * (truth.eigenvalues / frame.unit))
     np.fill_diagonal(gaps, np.inf)
     if not gaps.min() > 0:
@@ -155,10 +155,10 @@ def _exact_frame(truth: GroundTruth, point: Array, weights: ArrayLike | None) ->
 
 def _perturbation(truth: GroundTruth, exact: Frame) -> Array:
     """Solve ``JᵀJ x = −σ Jᵀ low(U°ᴴ W U°)``."""
-    factors = truth.sigma / exact.unit * np.sqrt(exact.problem.weights)[:, None]
-    noise = _stack.rotate(truth.noise.transpose(1, 0, 2) * factors, exact.point)
-    gradient = _stack.jacobian_adjoint(exact.model.rotated, _stack.lower(noise))
+    factors = truth.sigma / exact.unit * np.sqrt(exact.family.weights)[:, None]
+    noise = stacks.rotate(truth.noise.transpose(1, 0, 2) * factors, exact.point)
+    gradient = stacks.jacobian_adjoint(exact.model.rotated, stacks.lower(noise))
     step = normal_operator(exact.model).solve(-gradient)
     if step is None:
         raise NotApplicable(UNRESOLVED)
-    return _stack.skew(step)
+    return stacks.skew(step)

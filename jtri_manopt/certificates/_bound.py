@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt._linalg import Array
+from jtri_manopt._base.linalg import Array
 from jtri_manopt.certificates._frame import Frame, NotApplicable
 from jtri_manopt.certificates._noise import NoiseLevel
 from jtri_manopt.certificates._record import Certificate, Kind

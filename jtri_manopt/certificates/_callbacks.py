@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from jtri_manopt._checks import as_named
-from jtri_manopt._status import warn
+from jtri_manopt._base.checks import as_named
+from jtri_manopt._base.status import warn
 from jtri_manopt.certificates._record import Certificate
 
 Certifier: TypeAlias = Callable[[Any, Any], Any]

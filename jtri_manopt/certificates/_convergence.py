@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import Array, lower_mask, safe_norm, squared_norm
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import Array, lower_mask, safe_norm, squared_norm
 from jtri_manopt.certificates import _pencil_operator
 from jtri_manopt.certificates._a_priori import (
     check_same_family,
@@ -71,7 +71,7 @@ class Convergence:
 
     def __init__(self, truth: GroundTruth, beta: ArrayLike | None = None) -> None:
         self._truth = checked_truth(truth)
-        self._beta = None if beta is None else _checks.as_direction(beta, "beta")
+        self._beta = None if beta is None else checks.as_direction(beta, "beta")
 
     def __call__(
         self, problem: JointTriangularization, result_or_point: Any
@@ -96,7 +96,7 @@ class Convergence:
             )
         convexity = weighted_gap(truth, frame) / truth.condition_number**4  # 2ε
         family = frame.weighted_norm(safe_norm(truth.clean_matrices, axis=(1, 2)))
-        root_count = frame.problem.weights.sum() ** 0.5
+        root_count = frame.family.weights.sum() ** 0.5
         sigma = truth.sigma / frame.unit
         a_alpha, a_sigma = 32 * family**2 or 1.0, 16 * root_count * family or 1.0
 
@@ -126,7 +126,7 @@ class Convergence:
             beta = _pencil_operator.weighted_beta(frame, self._beta)
             return beta, _pencil_operator.inverse_norm(frame, beta)
         # The pencil that the start triangularizes is a null vector of the residuals.
-        used = frame.problem.weights > 0
+        used = frame.family.weights > 0
         rows, columns = np.nonzero(lower_mask(frame.size))
         residuals = frame.model.rotated[rows, :, columns][:, used]
         if len(residuals) >= used.sum():

@@ -6,7 +6,7 @@ proof; only the bounds computed from it do.
 
 import numpy as np
 
-from jtri_manopt._linalg import Array, binary_scale, squared_gaps, squared_norm
+from jtri_manopt._base.linalg import Array, binary_scale, squared_gaps, squared_norm
 from jtri_manopt.certificates._frame import UNRESOLVED, NotApplicable
 from jtri_manopt.certificates._rounding import Rounding
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jtri_manopt._checks import as_numbers
-from jtri_manopt._linalg import (
+from jtri_manopt._base.checks import as_numbers
+from jtri_manopt._base.linalg import (
     EPS,
     Array,
     adjoint,
@@ -15,6 +15,8 @@ from jtri_manopt._linalg import (
     squared_gaps,
     squared_norm,
 )
+from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
+from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt.certificates._bound import Bound, BoundCallback
 from jtri_manopt.certificates._eigenbasis import (
     Eigenbasis,
@@ -31,9 +33,7 @@ from jtri_manopt.certificates._frame import (
     point_of,
 )
 from jtri_manopt.certificates._rounding import Rounding
-from jtri_manopt.problem._eigenvectors import triangular_eigenvectors
 from jtri_manopt.problem._problem import JointTriangularization
-from jtri_manopt.problem._stack import diagonals
 
 # 1 + √2, rounded up.
 _SEPARATION = 2.4143
@@ -77,7 +77,7 @@ class Enclosure(BoundCallback):
     def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
         levels = frame.with_rounding(levels)  # So that sigma=0 suits computed data.
         _check_noise_level(frame, levels)
-        family = ScaledFamily(frame.problem.matrices, levels)
+        family = ScaledFamily(frame.family.matrices, levels)
         # An overflow gives inf or NaN, and those fail every test below.
         with np.errstate(all="ignore"):
             basis = refined_eigenbasis(family, _eigenvectors(frame))
@@ -99,12 +99,12 @@ class Enclosure(BoundCallback):
 
 def _check_noise_level(frame: Frame, levels: Array) -> None:
     """Refuse levels that the residual contradicts."""
-    weighted = np.sqrt(frame.problem.weights) * levels
+    weighted = np.sqrt(frame.family.weights) * levels
     if weighted.max() > 2 * weighted.min() and levels.min() > 0:
         # Weigh each matrix by its own level, or a large one would hide the rest.
         weights = (levels.min() / levels) ** 2
         frame = Frame(
-            JointTriangularization(frame.problem.matrices, weights), frame.point
+            JointTriangularization(frame.family.matrices, weights), frame.point
         )
     # The proof needs no minimum, so failing to find one is no objection.
     with suppress(NoMinimum):

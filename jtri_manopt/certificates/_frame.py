@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import (
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import (
     EPS,
     Array,
     safe_norm,
     squared_gaps,
     squared_norm,
 )
-from jtri_manopt.certificates._operators import LowerOperator
-from jtri_manopt.problem import _stack
-from jtri_manopt.problem._eigenvectors import (
+from jtri_manopt._triangular import stacks
+from jtri_manopt._triangular.eigenvectors import (
     eigenvalue_conditions,
     triangular_eigenvectors,
 )
-from jtri_manopt.problem._linearization import decrement, resolution, slope
-from jtri_manopt.problem._problem import JointTriangularization
-from jtri_manopt.problem._schur_model import SchurModel
+from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt.certificates._operators import LowerOperator
+from jtri_manopt.optimizers._linearization import decrement, resolution, slope
+from jtri_manopt.problem._problem import JointTriangularization, family_of
 
 # The largest rotation, as ‖X‖_F, that a linear model is trusted to describe.
 BASIN_RADIUS = 0.5
@@ -65,27 +65,27 @@ class Frame:
                 f"argument, got {type(problem).__name__}"
             )
         self.size = problem.matrices.shape[1]
-        point = _checks.as_orthonormal(point_of(result_or_point), self.size)
+        point = checks.as_orthonormal(point_of(result_or_point), self.size)
         is_complex = point.dtype.kind == "c"
-        self.problem = problem._on_unitary_group() if is_complex else problem
-        self.point = point.astype(self.problem._stack.dtype, copy=False)
-        self.model = self.problem._linearize(self.point)
+        family = family_of(problem)
+        self.family = family.over_complex() if is_complex else family
+        self.model = self.family.linearize(point)
+        self.point = self.model.point
         self.unit = self.model.residual_unit
 
     @cached_property
     def matrix_norms(self) -> Array:
         """``‖M_n‖_F``, (N,), in the user's units."""
-        return safe_norm(self.problem.matrices, axis=(1, 2))
+        return safe_norm(self.family.matrices, axis=(1, 2))
 
     @cached_property
     def eigenvalues(self) -> Array:
         """The diagonals of ``Uᴴ M_n U``, (N, d), in the user's units."""
-        image = self.problem.matrices @ self.point
-        return np.einsum("ki,nki->ni", self.point.conj(), image)
+        return self.family.diagonals(self.point)
 
     def weighted_norm(self, norms: Array) -> float:
         """Return ``√(Σ w_n norms_n²)`` in the model's units."""
-        return float(safe_norm(np.sqrt(self.problem.weights) * norms)) / self.unit
+        return float(safe_norm(np.sqrt(self.family.weights) * norms)) / self.unit
 
     def with_rounding(self, levels: Array) -> Array:
         """Add the noise that storing and rotating the matrices causes."""
@@ -112,7 +112,7 @@ class Frame:
     @cached_property
     def smallest_singular_value(self) -> float:
         """``σ_min(J)``."""
-        return smallest_singular_value(normal_operator(self.model), self.problem._norm)
+        return smallest_singular_value(normal_operator(self.model), self.family.norm)
 
     def check_first_order(self, noise: float) -> None:
         """Raise unless a first-order expansion describes noise of this total norm."""
@@ -141,7 +141,7 @@ class Frame:
 
 def check_gaps(stack: Array, noise: float) -> None:
     """Raise if noise could, to first order, close half of a joint gap."""
-    gaps = squared_gaps(_stack.diagonals(stack))
+    gaps = squared_gaps(stacks.diagonals(stack))
     np.fill_diagonal(gaps, np.inf)
     if not gaps.min() ** 0.5 > 4 * noise:
         raise NotApplicable(UNRESOLVED)
@@ -170,7 +170,7 @@ def normal_operator(model: SchurModel) -> LowerOperator:
     """Return ``JᵀJ`` in double precision, from all the matrices."""
     stack = model.rotated
     return LowerOperator(
-        lambda step: _stack.jacobian_adjoint(stack, _stack.jacobian(stack, step)),
+        lambda step: stacks.jacobian_adjoint(stack, stacks.jacobian(stack, step)),
         lambda vector: model.precondition(vector, 0.0),
         model.point,
     )

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jtri_manopt._linalg import EPS, squared_norm
+from jtri_manopt._base.linalg import EPS, squared_norm
 from jtri_manopt.certificates._frame import Frame
 from jtri_manopt.certificates._operators import LowerOperator
 from jtri_manopt.certificates._record import Certificate
-from jtri_manopt.problem._linearization import decrement, slope, true_gradient_norm
+from jtri_manopt.optimizers._linearization import decrement, slope, true_gradient_norm
 from jtri_manopt.problem._problem import JointTriangularization
 
 # Stationary means that a Newton step would turn the point, or lower the relative
@@ -47,7 +47,7 @@ class LocalMinimum:
     ) -> LocalMinimumCertificate:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
         frame = Frame(problem, result_or_point)
-        model, negligible = frame.model, 100 * EPS * problem._norm**2
+        model, negligible = frame.model, 100 * EPS * frame.family.norm**2
         hessian = LowerOperator(
             model.hessian, lambda vector: model.precondition(vector, 0.0), frame.point
         )

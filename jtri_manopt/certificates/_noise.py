@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import Array, safe_norm
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import Array, safe_norm
 from jtri_manopt.certificates._frame import Frame, NotApplicable
 from jtri_manopt.problem._problem import JointTriangularization
 
@@ -50,7 +50,7 @@ class NoiseLevel:
 
     def __init__(self, sigma: ArrayLike | None) -> None:
         self.estimated = sigma is None or isinstance(sigma, _Estimate)
-        self._given = None if sigma is None else _checks.as_nonnegative(sigma, "sigma")
+        self._given = None if sigma is None else checks.as_nonnegative(sigma, "sigma")
         if self._given is not None and self._given.ndim > 1:
             raise ValueError(
                 f"sigma must be a number or have shape (N,), got {self._given.shape}"
@@ -65,7 +65,7 @@ class NoiseLevel:
 
     def levels(self, frame: Frame) -> Array:
         """Return ``σ_n``, (N,), in the user's units."""
-        weights = frame.problem.weights
+        weights = frame.family.weights
         if self._given is not None and not self.estimated:
             if self._given.shape not in ((), weights.shape):
                 raise ValueError(
@@ -76,7 +76,7 @@ class NoiseLevel:
         levels = level / np.sqrt(np.where(weights > 0, weights, 1))
         if not weights.all() and frame.size > 1:
             # A matrix outside the fit shows its noise in its own lower triangle.
-            ignored = frame.problem.triangular(frame.point)[weights == 0]
+            ignored = frame.family.triangular(frame.point)[weights == 0]
             residuals = safe_norm(np.tril(ignored, -1), axis=(1, 2))
             levels[weights == 0] = (
                 residuals * (2 * frame.size / (frame.size - 1)) ** 0.5
@@ -85,7 +85,7 @@ class NoiseLevel:
 
 
 def _estimate(frame: Frame) -> float:
-    size, count = frame.size, np.count_nonzero(frame.problem.weights)
+    size, count = frame.size, np.count_nonzero(frame.family.weights)
     freedom = (count - 1) * size * (size - 1) / 2
     if freedom == 0:
         raise NotApplicable(

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, lobpcg
 
-from jtri_manopt._linalg import Array, lower_mask
+from jtri_manopt._base.linalg import Array, lower_mask
 
 Map: TypeAlias = Callable[[Array], Array]
 

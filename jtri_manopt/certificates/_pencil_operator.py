@@ -6,7 +6,7 @@ Here ``β`` is a unit vector that mixes the frame's weighted matrices.
 import numpy as np
 import scipy.optimize
 
-from jtri_manopt._linalg import (
+from jtri_manopt._base.linalg import (
     Array,
     adjoint,
     gaussian,
@@ -15,26 +15,26 @@ from jtri_manopt._linalg import (
     squared_modulus,
     squared_norm,
 )
+from jtri_manopt._triangular.eigenvectors import (
+    eigenvalue_conditions,
+    invert_upper,
+    triangular_eigenvectors,
+)
+from jtri_manopt._triangular.pencils import crowding
+from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt.certificates._frame import (
     Frame,
     NotApplicable,
     smallest_singular_value,
 )
 from jtri_manopt.certificates._operators import LowerOperator
-from jtri_manopt.problem._eigenvectors import (
-    eigenvalue_conditions,
-    invert_upper,
-    triangular_eigenvectors,
-)
-from jtri_manopt.problem._pencil import crowding
-from jtri_manopt.problem._stack import diagonals
 
 _DRAWS, _FINALISTS = 256, 3
 
 
 def weighted_beta(frame: Frame, beta: Array) -> Array:
     """Convert a pencil of the matrices as given to one of the weighted matrices."""
-    roots = np.sqrt(frame.problem.weights)
+    roots = np.sqrt(frame.family.weights)
     if beta.shape != roots.shape:
         raise ValueError(f"beta must have shape {roots.shape}, got {beta.shape}")
     if beta[roots == 0].any():
@@ -45,7 +45,7 @@ def weighted_beta(frame: Frame, beta: Array) -> Array:
 
 def unweighted_beta(frame: Frame, beta: Array) -> Array:
     """Invert `weighted_beta`."""
-    beta = beta * np.sqrt(frame.problem.weights)
+    beta = beta * np.sqrt(frame.family.weights)
     return beta / np.linalg.norm(beta)
 
 

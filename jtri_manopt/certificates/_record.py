@@ -6,8 +6,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from jtri_manopt._linalg import read_only
-from jtri_manopt._summary import summary
+from jtri_manopt._base.linalg import read_only
+from jtri_manopt._base.summary import summary
 
 Kind: TypeAlias = Literal["first-order", "rigorous", "numerical"]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jtri_manopt._linalg import EPS, Array, adjoint
+from jtri_manopt._base.linalg import EPS, Array, adjoint
 
 # Larger than anything that underflow can lose, in data scaled to order 1.
 UNDERFLOW = 1e-100

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jtri_manopt._linalg import Array, safe_norm, squared_norm
+from jtri_manopt._base.linalg import Array, safe_norm, squared_norm
 from jtri_manopt.certificates._bound import BoundCallback
 from jtri_manopt.certificates._frame import BASIN_RADIUS, Frame, NotApplicable
 
@@ -35,6 +35,6 @@ class Sharp(BoundCallback):
                 f"by {alpha:.2g}"
             )
         # [T, X]_ii meets only row and column i of T, and ‖X e_i‖ ≤ α / √2.
-        coupling = frame.problem.triangular(frame.point) * (1 - np.eye(frame.size))
+        coupling = frame.family.triangular(frame.point) * (1 - np.eye(frame.size))
         reach = safe_norm(coupling, axis=1) + safe_norm(coupling, axis=2)
         return {"alpha": alpha, "radius": reach * alpha / 2**0.5 + levels[:, None]}

@@ -10,17 +10,10 @@ import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
 from pymanopt.tools import printer
 
-from jtri_manopt import _pymanopt
-from jtri_manopt._linalg import inner
-from jtri_manopt._status import Status, warn_unless_converged
-from jtri_manopt.optimizers._result import (
-    Callback,
-    Iteration,
-    Result,
-    asks_to_stop,
-    stopping_criterion,
-)
-from jtri_manopt.problem._linearization import (
+from jtri_manopt._base import pymanopt_private
+from jtri_manopt._base.linalg import inner
+from jtri_manopt._base.status import Status, warn_unless_converged
+from jtri_manopt.optimizers._linearization import (
     Linearization,
     has_decrement_below,
     preconditioned_slope,
@@ -28,6 +21,13 @@ from jtri_manopt.problem._linearization import (
     slope,
     true_cost,
     true_gradient_norm,
+)
+from jtri_manopt.optimizers._result import (
+    Callback,
+    Iteration,
+    Result,
+    asks_to_stop,
+    stopping_criterion,
 )
 
 # The tolerance for a method that has run out of steps that lower the cost.
@@ -126,8 +126,8 @@ class Descent(Optimizer):
     ) -> tuple[Result, Any]:
         """Run without warning, and return the last linearization too."""
         began = time.perf_counter()
-        options = _pymanopt.options_of(self)
-        log = _pymanopt.start_log(self, {"tolerance": self._tolerance})
+        options = pymanopt_private.options_of(self)
+        log = pymanopt_private.start_log(self, {"tolerance": self._tolerance})
         table = _open_table(options["verbosity"])
         callbacks = [c for c in (observer, self._callback) if c is not None]
         step = Step(linearize(start), np.nan, 1)
@@ -141,7 +141,7 @@ class Descent(Optimizer):
                 iteration, model.point, true_cost(model), true_gradient_norm(model)
             )
             table.print_row([iteration, state.cost, state.gradient_norm])
-            _pymanopt.add_log_entry(self, **vars(state))
+            pymanopt_private.add_log_entry(self, **vars(state))
             stop = sum(asks_to_stop(callback, state) for callback in callbacks)
             if has_converged(model, self._tolerance) or (
                 state.gradient_norm < options["min_gradient_norm"]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._linalg import Array, inner, squared_norm
+from jtri_manopt._base.linalg import Array, inner, squared_norm
 from jtri_manopt.optimizers._descent import Descent, Step, has_converged
-from jtri_manopt.problem._linearization import (
+from jtri_manopt.optimizers._linearization import (
     Linearization,
     decrement,
     preconditioned_slope,

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from jtri_manopt._status import Status
-from jtri_manopt._summary import summary
+from jtri_manopt._base.status import Status
+from jtri_manopt._base.summary import summary
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ import autograd.numpy as anp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import Array, adjoint, lower_mask
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import Array, adjoint, lower_mask
 
 
 def cost(point: Any, matrices: ArrayLike, weights: ArrayLike | None = None) -> Any:
@@ -68,19 +68,19 @@ def euclidean_hessian(
     """
     expansion = Expansion(point, *_checked(point, matrices, weights))
     return expansion.hessian(
-        _checks.as_shaped(tangent_vector, "tangent_vector", np.shape(point))
+        checks.as_shaped(tangent_vector, "tangent_vector", np.shape(point))
     )
 
 
 def _checked(
     point: Any, matrices: ArrayLike, weights: ArrayLike | None
 ) -> tuple[Array, Array]:
-    stack = _checks.as_matrices(matrices)
+    stack, _ = checks.as_matrices(matrices)
     if anp.shape(point) != stack.shape[1:]:
         raise ValueError(
             f"point must have shape {stack.shape[1:]}, got {anp.shape(point)}"
         )
-    return stack, _checks.as_weights(weights, len(stack))[:, None, None]
+    return stack, checks.as_weights(weights, len(stack))[:, None, None]
 
 
 class Expansion:

@@ -5,8 +5,8 @@ import pymanopt.manifolds
 from pymanopt.manifolds import SpecialOrthogonalGroup, Stiefel
 from pymanopt.manifolds.manifold import Manifold
 
-from jtri_manopt._linalg import Array, adjoint, inner
-from jtri_manopt._pymanopt import manifold_shape
+from jtri_manopt._base.linalg import Array, adjoint, inner
+from jtri_manopt._base.pymanopt_private import manifold_shape
 
 
 class UnitaryGroup(pymanopt.manifolds.UnitaryGroup):
@@ -59,6 +59,11 @@ def checked_manifold(
             f"complex matrices need jtri_manopt.UnitaryGroup({size}), got {manifold}"
         )
     return manifold
+
+
+def is_reflected(manifold: Manifold, point: Array) -> bool:
+    """Test whether an orthogonal point has a determinant that the manifold lacks."""
+    return isinstance(manifold, SpecialOrthogonalGroup) and np.linalg.det(point) < 0
 
 
 def to_generator(manifold: Manifold, point: Array, tangent_vector: Array) -> Array:

@@ -7,19 +7,21 @@ import pymanopt
 from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
-from jtri_manopt._linalg import Array
-from jtri_manopt._summary import summary
-from jtri_manopt.problem import _manifolds, _stack
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import Array, Seed
+from jtri_manopt._base.summary import summary
+from jtri_manopt._triangular import stacks, starts
+from jtri_manopt._triangular.family import Family
+from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt.problem import _manifolds
 from jtri_manopt.problem._cost import Expansion
-from jtri_manopt.problem._family import Family
-from jtri_manopt.problem._schur_model import SchurModel
 
 # The phases of the columns change no cost, but the Hessian is indefinite along them.
 # A preconditioner that all but fixes them keeps trust regions from wandering there.
 _PHASE_WEIGHT = 1e-12
 
 
-class JointTriangularization(Family, pymanopt.Problem):
+class JointTriangularization(pymanopt.Problem):
     """Minimize ``Σ_n w_n ‖low(Uᴴ M_n U)‖²`` over orthogonal or unitary ``U``.
 
     ``low`` is the strictly lower triangle. The problem has a hand-written
@@ -48,14 +50,17 @@ class JointTriangularization(Family, pymanopt.Problem):
         weights: ArrayLike | None = None,
         manifold: Manifold | None = None,
     ) -> None:
-        Family.__init__(self, matrices, weights, manifold)
+        family = Family.checked(matrices, weights)
+        manifold = _manifolds.checked_manifold(manifold, family.size, family.is_complex)
+        is_unitary = isinstance(manifold, _manifolds.UnitaryGroup)
+        self._family = family.over_complex() if is_unitary else family
+        self.matrices, self.weights = family.matrices, family.weights
         # pymanopt asks for several things at one point, each in its own call.
         self._expansion: Expansion | None = None
         self._model: SchurModel | None = None
-        function = pymanopt.function.numpy(self._manifold)
-        pymanopt.Problem.__init__(
-            self,
-            self._manifold,
+        function = pymanopt.function.numpy(manifold)
+        super().__init__(
+            manifold,
             function(lambda point: self._expand(point).cost),
             euclidean_gradient=function(lambda point: self._expand(point).gradient()),
             euclidean_hessian=function(
@@ -64,11 +69,38 @@ class JointTriangularization(Family, pymanopt.Problem):
             preconditioner=self._precondition,
         )
 
-    def _unit_copy(self) -> tuple["JointTriangularization", float]:
-        """Return the same problem on data of norm 1, and the factor divided out."""
-        norm = self._norm or 1.0
-        matrices = self._stack.transpose(1, 0, 2) / norm
-        return JointTriangularization(matrices, None, self.manifold), self._scale * norm
+    def initial_point(self, beta: ArrayLike | None = None, *, rng: Seed = 0) -> Array:
+        """Return a start: the Schur basis of a well-separated pencil ``Σ β_n M_n``.
+
+        If the matrices do not commute, the order of the eigenvalues matters. The
+        default then also tries deflation, and keeps the start with the lower cost.
+
+        Parameters
+        ----------
+        beta : array_like, shape (N,), optional
+            The pencil to use. By default the best of several random ones.
+        rng : int or numpy.random.Generator
+            The seed of that choice.
+
+        Returns
+        -------
+        ndarray, shape (d, d)
+        """
+        if beta is None:
+            start = starts.default_start(self._family.stack, np.random.default_rng(rng))
+        else:
+            start = starts.chosen_start(self._family, beta)
+        if _manifolds.is_reflected(self.manifold, start):
+            start[:, -1] *= -1  # This changes no cost.
+        return start
+
+    def linearize(self, point: ArrayLike) -> SchurModel:
+        """Return the `Linearization` at an orthogonal point, (d, d)."""
+        return self._family.linearize(checked_point(self, point))
+
+    def triangular(self, point: ArrayLike) -> Array:
+        """Return ``Uᴴ M_n U``, (N, d, d), for an orthogonal point, (d, d)."""
+        return self._family.triangular(checks.as_orthonormal(point, self._family.size))
 
     def _expand(self, point: Array) -> Expansion:
         expansion = self._expansion
@@ -80,12 +112,12 @@ class JointTriangularization(Family, pymanopt.Problem):
     def _precondition(self, point: Array, tangent_vector: Array) -> Array:
         model = self._model
         if model is None or not np.array_equal(model.point, point):
-            model = self._model = self._linearize(np.array(point))
+            model = self._model = self._family.linearize(np.array(point))
         generator = _manifolds.to_generator(self.manifold, point, tangent_vector)
-        step = model.precondition(_stack.skew_adjoint(generator) / 2, 0.0)
+        step = model.precondition(stacks.skew_adjoint(generator) / 2, 0.0)
         # Trust regions are measured in this operator's norm, so keep it near 1.
-        result = _stack.skew(step) * model.typical_curvature
-        if self._is_complex:
+        result = stacks.skew(step) * model.typical_curvature
+        if self._family.is_complex:
             result = result + np.diag(_PHASE_WEIGHT * 1j * generator.diagonal().imag)
         return _manifolds.from_generator(self.manifold, point, result)
 
@@ -97,8 +129,23 @@ class JointTriangularization(Family, pymanopt.Problem):
         return summary(type(self).__name__, rows)
 
 
-def as_problem(family: Family | pymanopt.Problem) -> pymanopt.Problem:
-    """Give a bare family its pymanopt interface; return a problem as it is."""
-    if isinstance(family, pymanopt.Problem):
-        return family
-    return JointTriangularization(family.matrices, family.weights, family._manifold)
+def family_of(problem: JointTriangularization) -> Family:
+    """Return the family that a problem holds: the package's one way in."""
+    return problem._family
+
+
+def problem_of(family: Family) -> JointTriangularization:
+    """Give a family a pymanopt interface, which a small solve is faster without."""
+    manifold = _manifolds.checked_manifold(None, family.size, family.is_complex)
+    return JointTriangularization(family.matrices, family.weights, manifold)
+
+
+def checked_point(problem: JointTriangularization, point: ArrayLike) -> Array:
+    """Return a user's start, if it is on the problem's manifold."""
+    point = family_of(problem).checked_point(point)
+    if _manifolds.is_reflected(problem.manifold, point):
+        raise ValueError(
+            f"initial_point has determinant -1, so it is not in the "
+            f"{problem.manifold}; change the sign of one column"
+        )
+    return point

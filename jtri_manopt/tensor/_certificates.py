@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import EPS, Array, adjoint, safe_norm
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import EPS, Array, adjoint, safe_norm
 from jtri_manopt.certificates import APosteriori, APriori, Bound
 from jtri_manopt.certificates._bound import FIRST_ORDER
 from jtri_manopt.certificates._frame import NotApplicable, point_of
@@ -162,7 +162,7 @@ class APosterioriComponents(_ComponentCallback):
     def __init__(self, sigma: float, using: Callable[..., Any] = APosteriori) -> None:
         if not isinstance(using, type):
             raise TypeError(f"using must be a class such as Sharp, got {using!r}")
-        self._sigma, self._using = _checks.as_level(sigma, "sigma"), using
+        self._sigma, self._using = checks.as_level(sigma, "sigma"), using
 
     def _bound(
         self, problem: ObservableProblem, point: Array, noise: float

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jtri_manopt._linalg import EPS, Array, adjoint
+from jtri_manopt._base.linalg import EPS, Array, adjoint
 
 # Below this share of the largest eigenvalue, a Gram matrix has too few digits left.
 _GRAM_RESOLUTION = 1e-8

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import EPS, Array, Seed, binary_scale, squared_norm
-from jtri_manopt._runner import Runner
-from jtri_manopt._status import Status, warn, warn_unless_converged
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import EPS, Array, Seed, binary_scale, squared_norm
+from jtri_manopt._base.status import Status, warn, warn_unless_converged
+from jtri_manopt.solve._runner import Runner
 from jtri_manopt.tensor import _input, _start
 from jtri_manopt.tensor._compress import compress, mode_spectra
 from jtri_manopt.tensor._model import CPModel
@@ -66,7 +66,7 @@ def cp(
     """
     data = _input.as_tensor(tensor)
     rank = _input.as_rank(rank, data.shape)
-    limit = _checks.as_count(max_iterations, "max_iterations") if refine else 0
+    limit = checks.as_count(max_iterations, "max_iterations") if refine else 0
     if symmetric:
         _input.check_symmetric(data)
     scale = binary_scale(data)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import Array, binary_scale, squared_norm
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import Array, binary_scale, squared_norm
 
 # The paper's noise need not be symmetric, so this share passes as noise.
 _LARGEST_ASYMMETRY = 0.05
@@ -11,7 +11,7 @@ _LARGEST_ASYMMETRY = 0.05
 
 def as_tensor(values: Any) -> Array:
     """Convert to a finite (I, J, K) array. It may be the caller's: do not write."""
-    tensor = _checks.as_numbers(values, "tensor", copy=False)
+    tensor = checks.as_numbers(values, "tensor", copy=False)
     if tensor.ndim != 3:
         advice = (
             "for a matrix, use numpy.linalg.svd"
@@ -28,7 +28,7 @@ def as_tensor(values: Any) -> Array:
 
 def as_rank(rank: Any, shape: tuple[int, ...]) -> int:
     """Convert to a rank that the slices of such a tensor can show."""
-    rank, limit = _checks.as_count(rank, "rank"), sorted(shape)[1]
+    rank, limit = checks.as_count(rank, "rank"), sorted(shape)[1]
     if rank > limit:
         raise ValueError(
             f"rank {rank} is above what joint triangularization can reach: two "

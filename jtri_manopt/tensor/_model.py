@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jtri_manopt._linalg import EPS, Array, squared_norm
-from jtri_manopt.problem._linearization import Linearization
+from jtri_manopt._base.linalg import EPS, Array, squared_norm
+from jtri_manopt.optimizers._linearization import Linearization
 from jtri_manopt.tensor._normal import NormalOperator, stacked
 from jtri_manopt.tensor._products import balanced, residual_blocks
 

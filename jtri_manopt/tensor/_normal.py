@@ -6,7 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from jtri_manopt._linalg import EPS, Array, adjoint, cholesky_solve, ridged_cholesky
+from jtri_manopt._base.linalg import (
+    EPS,
+    Array,
+    adjoint,
+    cholesky_solve,
+    ridged_cholesky,
+)
 from jtri_manopt.tensor._products import all_modes
 
 # Up to this many unknowns within the factors' spans, their block is factored.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import (
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import (
     EPS,
     Array,
     Seed,
@@ -64,7 +64,7 @@ class ObservableProblem(JointTriangularization):
             core, bases = compress(self.tensor / binary_scale(self.tensor), rank, True)
             mixture = _theta.well_conditioned_theta(core, np.random.default_rng(rng))
             theta = bases[0].conj() @ mixture
-        self.theta = read_only(_checks.as_shaped(theta, "theta", (count,)))
+        self.theta = read_only(checks.as_shaped(theta, "theta", (count,)))
         self._mixture = np.tensordot(self.theta, self.tensor, 1)
         self._left = self._right = np.eye(count)
         if rank < count:
@@ -85,7 +85,7 @@ class ObservableProblem(JointTriangularization):
 
         A complex column is determined only up to a cube root of 1.
         """
-        eigenvalues = self._diagonals(point_of(result_or_point))
+        eigenvalues = np.einsum("nii->ni", self.triangular(point_of(result_or_point)))
         return eigenvalues * self._scales(eigenvalues)
 
     def _scales(self, eigenvalues: Array) -> Array:

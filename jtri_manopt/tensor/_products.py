@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jtri_manopt._linalg import Array, adjoint
+from jtri_manopt._base.linalg import Array, adjoint
 
 # Entries in one block of residuals: few enough to stay in cache.
 _BLOCK = 2**15

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._linalg import Array, gaussian, squared_norm
-from jtri_manopt._status import Status
+from jtri_manopt._base.linalg import Array, gaussian, squared_norm
+from jtri_manopt._base.status import Status
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
 from jtri_manopt.optimizers._result import Iteration
 from jtri_manopt.tensor._model import CPModel

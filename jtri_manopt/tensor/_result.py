@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jtri_manopt._linalg import Array, leading_phases
-from jtri_manopt._status import Status
-from jtri_manopt._summary import summary
+from jtri_manopt._base.linalg import Array, leading_phases
+from jtri_manopt._base.status import Status
+from jtri_manopt._base.summary import summary
 from jtri_manopt.tensor._products import all_modes, full_tensor
 
 

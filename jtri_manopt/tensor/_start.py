@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jtri_manopt._linalg import EPS, Array, gaussian, squared_gaps, squared_norm
-from jtri_manopt._runner import Runner
-from jtri_manopt._status import Status
-from jtri_manopt.problem._eigenvectors import triangular_eigenvectors
-from jtri_manopt.problem._family import Family
-from jtri_manopt.problem._pencil import pencil_start
-from jtri_manopt.problem._stack import diagonals
+from jtri_manopt._base.linalg import EPS, Array, gaussian, squared_gaps, squared_norm
+from jtri_manopt._base.status import Status
+from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
+from jtri_manopt._triangular.family import Family
+from jtri_manopt._triangular.pencils import pencil_start
+from jtri_manopt._triangular.stacks import diagonals
+from jtri_manopt.solve._runner import Runner
 from jtri_manopt.tensor import _theta
 from jtri_manopt.tensor._products import cube_root, full_tensor, khatri_rao
 
@@ -32,10 +32,10 @@ def triangular_factors(
         nudged = core + level * gaussian(rng, core.shape, core.dtype.kind == "c")
         return triangular_factors(nudged, mode, runner, rng)[0], Status.STALLED
     problem = Family(_theta.divided(slices, pencil))
-    attempt = runner.run(problem, pencil_start(problem._stack, rng))
+    attempt = runner.run(problem, pencil_start(problem.stack, rng))
     rotated = attempt.model.rotated
     # Parting two eigenvalues that noise has joined would only amplify the noise.
-    floor = attempt.model.cost / len(pencil) ** 2 + EPS * problem._stored_norm**2
+    floor = attempt.model.cost / len(pencil) ** 2 + EPS * problem.stored_norm**2
     gaps = squared_gaps(diagonals(rotated)) + floor
     first = attempt.model.point @ triangular_eigenvectors(rotated, gaps)
     # Row i of A⁻¹ m_n is c_ni b_iᵀ: a matrix of rank one, over n.

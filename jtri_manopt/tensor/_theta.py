@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jtri_manopt._linalg import EPS, Array, gaussian
+from jtri_manopt._base.linalg import EPS, Array, gaussian
 
 _CANDIDATES = 16
 _ASCENT_ROUNDS = 3

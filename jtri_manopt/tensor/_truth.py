@@ -3,9 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt import _checks
-from jtri_manopt._linalg import EPS, Array, adjoint, is_same_data, read_only, safe_norm
-from jtri_manopt._summary import summary
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import (
+    EPS,
+    Array,
+    adjoint,
+    is_same_data,
+    read_only,
+    safe_norm,
+)
+from jtri_manopt._base.summary import summary
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.tensor._observable import ObservableProblem, checked_problem
 from jtri_manopt.tensor._products import full_tensor
@@ -35,7 +42,7 @@ class TensorTruth:
     def __init__(
         self, components: ArrayLike, noise: ArrayLike | None = None, sigma: float = 0.0
     ) -> None:
-        columns = _checks.as_numbers(components, "components")
+        columns = checks.as_numbers(components, "components")
         if columns.ndim != 2 or not 0 < columns.shape[1] <= len(columns):
             raise ValueError(
                 f"components must have shape (N, d) with d ≤ N, got {columns.shape}"
@@ -45,8 +52,8 @@ class TensorTruth:
             raise ValueError("components has dependent columns; the model needs rank d")
         shape = (len(columns),) * 3
         noise = np.zeros(shape) if noise is None else noise
-        self.noise = read_only(_checks.as_shaped(noise, "noise", shape))
-        self.sigma = _checks.as_level(sigma, "sigma")
+        self.noise = read_only(checks.as_shaped(noise, "noise", shape))
+        self.sigma = checks.as_level(sigma, "sigma")
         self.components = read_only(columns)
         self.clean_tensor = read_only(full_tensor([columns]))
         self.tensor = read_only(self.clean_tensor + self.sigma * self.noise)

@@ -1,0 +1,1 @@
+"""What every layer uses: checks, small linear algebra, statuses and summaries."""

@@ -1,0 +1,199 @@
+"""Input checks: each returns a fresh double-precision array or names the fault."""
+
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jtri_manopt._base.linalg import (
+    EPS,
+    Array,
+    adjoint,
+    identity,
+    reorthonormalize,
+    safe_norm,
+)
+
+# Admits a point that was computed or stored in single precision.
+_ORTHOGONALITY_TOLERANCE = 1e-5
+
+
+def as_numbers(values: Any, name: str, *, copy: bool = True) -> Array:
+    """Convert to a finite, C-ordered float64 or complex128 array."""
+    if scipy.sparse.issparse(values):
+        values = values.toarray()
+    if np.ma.is_masked(values):
+        raise ValueError(
+            f"{name} has masked entries; missing values are not supported, "
+            "so fill them in first"
+        )
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} is ragged: its rows differ in length") from None
+    if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
+        array = array.astype(complex)
+        array = array if array.imag.any() else array.real
+    if array.dtype.kind not in "biufc":
+        found = type(values).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
+        raise TypeError(f"{name} must hold numbers, got {found}")
+    dtype = complex if array.dtype.kind == "c" else float
+    array = array.astype(dtype, order="C", copy=copy)
+    if not np.isfinite(array).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        fault = "NaN" if np.isnan(array[where]) else "infinity"
+        raise ValueError(
+            f"{name} has {fault} at index {where}; every entry must be finite, "
+            "so fill in missing values first"
+        )
+    return array
+
+
+def as_matrices(matrices: Any) -> tuple[Array, float]:
+    """Convert a stack, a sequence of matrices or one matrix to shape (N, d, d).
+
+    The second value is the machine epsilon of the coarsest type that they came in.
+    """
+    matrices = _gather(matrices)
+    stack = as_numbers(matrices, "matrices")
+    if stack.size == 0:
+        raise ValueError(f"matrices is empty: its shape is {stack.shape}")
+    if stack.ndim not in (2, 3):
+        raise ValueError(
+            f"matrices must have shape (N, d, d), one joint problem, got {stack.shape}"
+        )
+    if stack.shape[-1] == stack.shape[-2]:
+        return stack.reshape(-1, *stack.shape[-2:]), _precision(matrices)
+    message = f"matrices must be square, of shape (N, d, d), got {stack.shape}"
+    if stack.ndim == 3 and stack.shape[0] == stack.shape[1]:
+        message += "; if that is (d, d, N), pass np.moveaxis(matrices, -1, 0)"
+    raise ValueError(message)
+
+
+def _precision(matrices: Any) -> float:
+    items = matrices if isinstance(matrices, list) else [matrices]
+    types = {np.asarray(item).dtype for item in items if hasattr(item, "dtype")}
+    return max([EPS, *(float(np.finfo(t).eps) for t in types if t.kind in "fc")])
+
+
+def _gather(matrices: Any) -> Any:
+    """Turn an iterable into a list of dense items that share one shape."""
+    is_array = getattr(getattr(matrices, "dtype", None), "kind", "O") != "O"
+    if is_array or isinstance(matrices, str | bytes | Mapping):
+        return matrices
+    if not isinstance(matrices, Iterable):
+        return matrices
+    if hasattr(matrices, "__array__"):
+        matrices = np.asarray(matrices)
+    items = [m.toarray() if scipy.sparse.issparse(m) else m for m in matrices]
+    shapes = []
+    for index, item in enumerate(items):
+        if np.ma.is_masked(item):
+            raise ValueError(f"matrices[{index}] has masked entries; fill them in")
+        try:
+            shapes.append(np.shape(item))
+        except ValueError:
+            raise ValueError(f"matrices[{index}] is ragged: its rows differ") from None
+        if shapes[-1] != shapes[0]:
+            raise ValueError(
+                f"matrices is ragged: matrices[0] has shape {shapes[0]} "
+                f"but matrices[{index}] has shape {shapes[-1]}"
+            )
+    return items
+
+
+def as_shaped(values: Any, name: str, shape: tuple[int, ...]) -> Array:
+    """Convert to a finite array of exactly this shape."""
+    array = as_numbers(values, name)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    return array
+
+
+def as_nonnegative(values: Any, name: str) -> Array:
+    """Convert to a finite real array with no negative entry."""
+    array = as_numbers(values, name)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got complex values")
+    if (array < 0).any():
+        raise ValueError(f"{name} must not be negative, got {array.min():g}")
+    return array
+
+
+def as_level(value: Any, name: str) -> float:
+    """Convert to one finite, non-negative number."""
+    return float(as_shaped(as_nonnegative(value, name), name, ()))
+
+
+def as_weights(weights: Any, count: int) -> Array:
+    """Convert to one non-negative weight per matrix; None means all ones."""
+    if weights is None:
+        return np.ones(count)
+    array = as_shaped(as_nonnegative(weights, "weights"), "weights", (count,))
+    if not array.any():
+        raise ValueError("weights are all zero; at least one must be positive")
+    return array
+
+
+def as_direction(values: Any, name: str, count: int | None = None) -> Array:
+    """Convert to a unit vector, of this length if one is given."""
+    array = as_numbers(values, name)
+    array = as_shaped(array, name, (count or array.size,))
+    if not array.any():
+        raise ValueError(f"{name} is zero; it must have a nonzero entry")
+    return array / safe_norm(array)
+
+
+def as_count(value: Any, name: str) -> int:
+    """Convert to an integer of at least 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, got {value}")
+    return int(value)
+
+
+def as_permutation(values: Any, name: str, size: int) -> Array:
+    """Convert to an integer array that holds each of 0, ..., size - 1 once."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iu" or array.shape != (size,):
+        raise ValueError(f"{name} must be a permutation of {size} integers: {values!r}")
+    if not np.array_equal(np.sort(array), np.arange(size)):
+        raise ValueError(
+            f"{name} must be a permutation of 0, ..., {size - 1}, got {array.tolist()}"
+        )
+    return array
+
+
+def as_named(items: Any, name_of: Callable[[Any], str]) -> dict[str, Any]:
+    """Convert a mapping, a sequence or one item to a dict; number repeated names."""
+    if isinstance(items, Mapping):
+        return dict(items)
+    is_one = (
+        isinstance(items, str) or callable(items) or not isinstance(items, Iterable)
+    )
+    named: dict[str, Any] = {}
+    for item in [items] if is_one else items:
+        key = name = name_of(item)
+        copies = 1
+        while key in named:
+            copies += 1
+            key = f"{name}_{copies}"
+        named[key] = item
+    return named
+
+
+def as_orthonormal(point: Any, size: int, name: str = "the point") -> Array:
+    """Convert to a (size, size) matrix that is orthonormal to rounding."""
+    array = as_shaped(point, name, (size, size))
+    defect = np.abs(adjoint(array) @ array - identity(size)).max()
+    if not defect <= _ORTHOGONALITY_TOLERANCE:
+        raise ValueError(
+            f"{name} is not orthogonal: UᴴU differs from the identity by "
+            f"{defect:.1e}; numpy.linalg.qr gives an orthogonal matrix"
+        )
+    if defect > 4 * EPS * size:
+        array = reorthonormalize(reorthonormalize(array))
+    return array

@@ -1,1 +1,0 @@
-"""The parts of `joint_eig`. Import its names from `jtri_manopt`."""

@@ -1,0 +1,1 @@
+"""The numerical core: the scaled family, its noise, starts and linearizations."""

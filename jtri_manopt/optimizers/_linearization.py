@@ -1,0 +1,137 @@
+"""The protocol through which Gauss-Newton sees a least-squares problem."""
+
+import abc
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from jtri_manopt._base.linalg import EPS, Array, inner, squared_norm
+
+
+class Linearization(abc.ABC):
+    """The model ``‖r + J x‖²`` of a least-squares cost near one point.
+
+    `GaussNewton` runs on any problem whose ``linearize(point)`` returns one of
+    these. A subclass sets `point` and `cost`, and defines `gradient`, `normal`
+    and `move`; the rest has defaults. A step ``x`` is an array of any fixed
+    shape, real or complex, with the inner product ``Re Σ conj(a) b``.
+
+    Attributes
+    ----------
+    point : Any
+        The point of linearization.
+    cost : float
+        ``‖r‖²`` there.
+    rounding : float
+        The size of the rounding error in ``r``. It tells the optimizer when a
+        zero residual has been reached; set it to about ``eps · ‖data‖``.
+    residual_unit : float
+        For a model that works on rescaled data: ``r`` times this is the user's.
+    step_unit : float
+        The length on the manifold of a step of norm 1.
+    """
+
+    point: Any
+    cost: float
+    rounding: float = 0.0
+    residual_unit: float = 1.0
+    step_unit: float = 1.0
+
+    @abc.abstractmethod
+    def gradient(self) -> Array:
+        """Return ``Jᵀ r``, which is half the gradient of the cost."""
+
+    @abc.abstractmethod
+    def normal(self, step: Array) -> Array:
+        """Return ``JᵀJ x``. A few correct digits are enough."""
+
+    @abc.abstractmethod
+    def move(self, step: Array) -> "Linearization":
+        """Return the linearization at the point that the step leads to."""
+
+    def precondition(self, vector: Array, damping: float) -> Array:
+        """Apply a positive definite approximation of ``(JᵀJ + damping·I)⁻¹``.
+
+        The default is a scalar: the inverse curvature along the gradient.
+        """
+        return vector / (self._gradient_curvature + damping)
+
+    def hessian(self, step: Array) -> Array:
+        """Apply half the exact Hessian, if it is known; by default `normal`.
+
+        The optimizer turns to it when a large residual slows it down.
+        """
+        return self.normal(step)
+
+    def _roughly_precondition(self, vector: Array, damping: float) -> Array:
+        """Apply `precondition` to a vector of order 1, where few digits are enough."""
+        return self.precondition(vector, damping)
+
+    def _shortcut(self, minimize: Callable[..., Any]) -> "Linearization | None":
+        """Return a trial far cheaper than a Gauss-Newton step, for a run's beginning.
+
+        ``minimize(model)`` returns the optimal point of a smaller model.
+        """
+        return None
+
+    @property
+    def _largest_curvature(self) -> float:
+        """An upper bound on ``‖J‖²``, if one is cheap."""
+        return math.inf
+
+    @property
+    def _neglected_curvature(self) -> float:
+        """The size of the Hessian's term in ``r``, which ``JᵀJ`` leaves out."""
+        return 0.0
+
+    @cached_property
+    def _slope(self) -> Array:
+        return self.gradient()
+
+    @cached_property
+    def _direction(self) -> Array:
+        return self.precondition(self._slope, 0.0)
+
+    @cached_property
+    def _gradient_curvature(self) -> float:
+        length = squared_norm(self._slope) ** 0.5
+        unit = self._slope / length if length else self._slope
+        return inner(unit, self.normal(unit)) or 1.0
+
+
+def slope(model: Linearization) -> Array:
+    """Return ``model.gradient()``, computed once."""
+    return model._slope
+
+
+def preconditioned_slope(model: Linearization, damping: float) -> Array:
+    """Return the preconditioner applied to the gradient."""
+    return model.precondition(model._slope, damping) if damping else model._direction
+
+
+def decrement(model: Linearization) -> float:
+    """Estimate how far the cost lies above the nearby minimum: ``gᵀ P g``."""
+    return inner(model._slope, model._direction)
+
+
+def has_decrement_below(model: Linearization, limit: float) -> bool:
+    """Compare the decrement, without a preconditioner where the gradient decides."""
+    least = squared_norm(model._slope) / model._largest_curvature
+    return least <= limit and decrement(model) <= limit
+
+
+def resolution(model: Linearization) -> float:
+    """Return the smallest change in the cost that rounding does not hide."""
+    return model.rounding * (model.cost**0.5 + model.rounding) + 4 * EPS * model.cost
+
+
+def true_cost(model: Linearization) -> float:
+    """Return the cost in the user's units."""
+    return float(model.cost) * model.residual_unit * model.residual_unit
+
+
+def true_gradient_norm(model: Linearization) -> float:
+    """Return the norm of the Riemannian gradient in the user's units."""
+    norm = 2 * squared_norm(model._slope) ** 0.5 / model.step_unit
+    return norm * model.residual_unit * model.residual_unit

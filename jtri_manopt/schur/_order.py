@@ -1,0 +1,99 @@
+"""Put the joint eigenvalues of a solved problem in a chosen order."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
+
+from jtri_manopt._base import checks
+from jtri_manopt._base.linalg import (
+    Array,
+    reorthonormalize,
+    squared_gaps,
+    squared_norm,
+)
+from jtri_manopt._triangular.stacks import diagonals, rotate_pair
+from jtri_manopt.solve._runner import Attempt, Runner
+
+Order: TypeAlias = Callable[[Array], Any] | ArrayLike
+
+# Solving again moves the eigenvalues a little, which can undo a near tie.
+_SORTING_PASSES = 3
+
+
+def checked_order(order: Order | None, size: int) -> Any:
+    """Return None, the key function or the permutation."""
+    if order is None or callable(order):
+        return order
+    return checks.as_permutation(order, "order, unless a key function,", size)
+
+
+def reordered(attempt: Attempt, runner: Runner, order: Any) -> Attempt:
+    """Return the minimum that has the requested order, or raise ValueError."""
+    if not callable(order):
+        return _permuted(attempt, runner, order)
+    for _ in range(_SORTING_PASSES):
+        eigenvalues = attempt.family.diagonals(attempt.model.point).T
+        keys = [order(eigenvalue) for eigenvalue in eigenvalues]
+        keys = [tuple(k.flat) if isinstance(k, np.ndarray) else k for k in keys]
+        permutation = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+        attempt = _permuted(attempt, runner, permutation)
+    return attempt
+
+
+def _permuted(attempt: Attempt, runner: Runner, permutation: Array) -> Attempt:
+    if (np.diff(permutation) > 0).all():
+        return attempt
+    rotation = _bubble_sort(attempt.model.rotated, np.argsort(permutation))
+    start = reorthonormalize(attempt.model.point @ rotation)
+    moved = runner.run(attempt.family, start)
+    if not attempt.explains(moved.model.cost, attempt.freedom):
+        raise _refusal(
+            f"the relative residual would rise from {attempt.relative_residual:.2g} "
+            f"to {moved.relative_residual:.2g}"
+        )
+    wanted = diagonals(attempt.model.rotated)[:, permutation]
+    if not _lines_up(diagonals(moved.model.rotated), wanted, attempt.family.norm):
+        raise _refusal("there is no minimum with that order")
+    return moved
+
+
+def _refusal(symptom: str) -> ValueError:
+    return ValueError(
+        f"this family allows no such order: {symptom}. Matrices that do not commute "
+        "have only some orders, and noise can remove one between close eigenvalues"
+    )
+
+
+def _bubble_sort(stack: Array, ranks: Array) -> Array:
+    """Return the rotation that sorts the diagonals by rank, through adjacent swaps.
+
+    If a family allows two orders, it allows each one that this passes through.
+    """
+    entries = stack.transpose(0, 2, 1).copy()
+    product = np.eye(len(stack), dtype=stack.dtype)
+    for end in range(len(stack) - 1, 0, -1):
+        for p in range(end):
+            if ranks[p] > ranks[p + 1]:
+                # The common eigenvector of the second eigenvalue comes first.
+                rows = np.array(
+                    [entries[p, p] - entries[p + 1, p + 1], entries[p, p + 1]]
+                )
+                vector = np.linalg.eigh(rows.conj() @ rows.T)[1][:, 0]
+                if not rows.any():
+                    vector = vector[::-1]
+                givens = np.array([vector, [-vector[1].conj(), vector[0].conj()]]).T
+                rotate_pair(entries, product, p, p + 1, givens)
+                ranks[[p, p + 1]] = ranks[[p + 1, p]]
+    return product
+
+
+def _lines_up(found: Array, wanted: Array, norm: float) -> bool:
+    """Test that no other matching of the columns is much closer."""
+    size = found.shape[1]
+    distances = squared_gaps(np.hstack([found, wanted]))[:size, size:]
+    closest = distances[linear_sum_assignment(distances)].sum()
+    # The computed values of a defective eigenvalue scatter, and have no order.
+    return squared_norm(found - wanted) <= 10 * closest + (1e-3 * norm) ** 2

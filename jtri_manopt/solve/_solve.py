@@ -1,0 +1,131 @@
+"""Run any optimizer on a problem, then its certificate callbacks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymanopt
+from pymanopt.optimizers.optimizer import Optimizer
+
+from jtri_manopt._base.linalg import Array, Seed
+from jtri_manopt._base.status import warn_unless_converged
+from jtri_manopt.certificates._callbacks import (
+    Certifiers,
+    certify,
+    named_callbacks,
+)
+from jtri_manopt.optimizers._descent import Descent
+from jtri_manopt.optimizers._result import Callback, Result
+from jtri_manopt.problem._problem import JointTriangularization, family_of
+from jtri_manopt.solve._runner import Attempt, Runner
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SchurResult(Result):
+    """A `Result` of joint triangularization.
+
+    Attributes
+    ----------
+    point : ndarray, shape (d, d)
+        ``U``.
+    triangular : ndarray, shape (N, d, d)
+        ``Uᴴ M_n U``, with its lower part left as it is.
+    relative_residual : float
+        ``√cost`` over the weighted norm of the matrices without their traces: 0
+        for an exact triangularization, 0.3 to 0.7 for no joint structure.
+    """
+
+    triangular: Array
+    relative_residual: float
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The diagonals, (N, d): column ``i`` is one joint eigenvalue."""
+        return np.diagonal(self.triangular, axis1=1, axis2=2).copy()
+
+    def _rows(self) -> dict[str, Any]:
+        return {
+            "eigenvalues": self.eigenvalues,
+            "relative_residual": self.relative_residual,
+            **super()._rows(),
+        }
+
+
+def solve(
+    problem: pymanopt.Problem,
+    optimizer: str | Optimizer = "gauss-newton",
+    *,
+    initial_point: Any = None,
+    certificates: Certifiers = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    rng: Seed = 0,
+    **options: Any,
+) -> Result:
+    """Minimize a problem quietly, with tolerances that suit its data.
+
+    Parameters
+    ----------
+    problem : JointTriangularization or pymanopt.Problem
+    optimizer : str or Optimizer
+        A name in `OPTIMIZERS`, or an instance, which is not changed. Options
+        left at pymanopt's defaults are retuned; the others are kept.
+    initial_point : ndarray, shape (d, d), optional
+        By default ``problem.initial_point()``. Needed for other problems.
+    certificates : sequence or mapping of callables, optional
+        Each is called as ``(problem, result)``, and what it returns is kept in
+        ``result.certificates`` under its ``name`` or its function name. One that
+        raises leaves a warning and a `CallbackFailure`.
+    callback : callable, optional
+        Called with each `Iteration` of any optimizer; a true value stops the run.
+    progress : bool
+        Show a progress bar. Needs tqdm.
+    rng : int or numpy.random.Generator
+        The seed of the default start.
+    **options
+        Options of the optimizer, such as ``max_iterations``.
+
+    Returns
+    -------
+    SchurResult
+        Or a plain `Result`, if the problem is not a `JointTriangularization`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run stops early. ``result.status`` says why.
+    """
+    if not isinstance(problem, pymanopt.Problem):
+        raise TypeError(
+            f"problem must be a pymanopt.Problem, got {type(problem).__name__}; "
+            "for matrices, call joint_schur"
+        )
+    runner = Runner(optimizer, options, callback, progress)
+    certifiers = named_callbacks(certificates)
+    if isinstance(problem, JointTriangularization):
+        if initial_point is None:
+            initial_point = problem.initial_point(rng=rng)
+        result, model = runner.minimize(problem, initial_point)
+        model = model or problem.linearize(result.point)
+        finished = finish(Attempt(family_of(problem), result, model), runner)
+        certify(problem, finished, certifiers)
+        return finished
+    if initial_point is None:
+        if isinstance(runner.optimizer, Descent):
+            runner.optimizer._check_problem(problem)
+        raise ValueError("this problem has no default start; pass initial_point")
+    result, _ = runner.minimize(problem, initial_point)
+    warn_unless_converged(result.status, str(runner.optimizer))
+    certify(problem, result, certifiers)
+    return result
+
+
+def finish(attempt: Attempt, runner: Runner) -> SchurResult:
+    """Complete the result, and warn if it has not converged."""
+    result = SchurResult(
+        **vars(attempt.result),
+        triangular=attempt.family.triangular_from(attempt.model),
+        relative_residual=attempt.relative_residual,
+    )
+    warn_unless_converged(result.status, str(runner.optimizer))
+    return result
