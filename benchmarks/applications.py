@@ -39,6 +39,18 @@ def residuals(equations, variables, roots):
     return np.linalg.norm(sympy.lambdify(variables, equations)(*roots), axis=0)
 
 
+def polished(equations, variables, roots):
+    """Return the columns of ``roots`` after three steps of Newton's method."""
+    system = sympy.Matrix(equations)
+    values, slopes = (
+        sympy.lambdify(variables, part) for part in (system, system.jacobian(variables))
+    )
+    roots = roots.astype(complex)
+    for root, _ in itertools.product(roots.T, range(3)):
+        root -= np.linalg.solve(slopes(*root), values(*root))[:, 0]
+    return roots
+
+
 def rayleigh_quotients(matrices, rng):
     """Return two-sided Rayleigh quotients, (N, d), from one random pencil."""
     pencil = np.tensordot(rng.standard_normal(len(matrices)), matrices, 1)

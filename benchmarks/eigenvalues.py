@@ -7,10 +7,7 @@ from threadpoolctl import threadpool_limits
 import jtri_manopt as jt
 from benchmarks import applications
 from benchmarks.common import matching, print_table
-
-FREQUENCIES = np.array(
-    [[0.10, 0.10, 0.25, 0.31, -0.20], [0.15, 0.32, 0.32, -0.1, 0.05]]
-)
+from benchmarks.kinds import FREQUENCIES
 
 
 def rms_error(found, expected):

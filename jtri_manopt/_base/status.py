@@ -20,6 +20,7 @@ class Status(str, enum.Enum):
     STALLED = "stalled"
     CALLBACK = "callback"
     DIVERGING = "diverging"
+    POOR_FIT = "poor-fit"
 
     def __str__(self) -> str:
         return self.value
@@ -51,6 +52,11 @@ _MESSAGES = {
     Status.DIVERGING: (
         "components diverge and cancel one another, as when no best fit of this "
         "rank exists; try another rank, or complex factors for a real tensor"
+    ),
+    Status.POOR_FIT: (
+        "the best fit found is far worse than the noise in the matrices explains; "
+        "try another rng or output='complex', or pass weights if some matrices are "
+        "noisier than others"
     ),
 }
 

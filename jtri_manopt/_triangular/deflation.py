@@ -7,34 +7,14 @@ know which. So we split off one common eigenvector at a time.
 import numpy as np
 
 from jtri_manopt._base.linalg import (
-    EPS,
     Array,
-    adjoint,
     gaussian,
-    squared_modulus,
     squared_norm,
 )
-from jtri_manopt._triangular import stacks
+from jtri_manopt._triangular import common_vectors, stacks
 
 _POLISHED_CANDIDATES = 3
-_POLISHING_STEPS = 6
-
-
-def may_not_commute(stack: Array, rng: np.random.Generator) -> bool:
-    """Test in O(d³) whether the order of the eigenvalues could matter.
-
-    It could if a commutator is large, or if it is nilpotent, as it is in a
-    triangularizable family and is not if noise has made it.
-    """
-    size, count, _ = stack.shape
-    first, second = (beta @ stack for beta in rng.standard_normal((2, count)))
-    product = first @ second
-    commutator = product - second @ first
-    energy = squared_norm(commutator)
-    if energy <= (100 * EPS) ** 2 * squared_norm(first) * squared_norm(second):
-        return False
-    is_nilpotent = abs(np.sum(commutator * commutator.T)) < 1e-3 * energy / size
-    return is_nilpotent or energy > 1e-3 * squared_norm(product)
+_POLISHING_STEPS = 5
 
 
 def deflation_basis(stack: Array, rng: np.random.Generator) -> Array | None:
@@ -69,36 +49,18 @@ def _common_eigenvector(stack: Array, rng: np.random.Generator) -> tuple[Array, 
     if not is_complex:  # A conjugate pair gives two different real vectors.
         vectors = vectors.real + vectors.imag
     vectors = vectors / np.linalg.norm(vectors, axis=0)
-    misfits = squared_modulus(_residuals(stack, vectors)[0]).sum(axis=(0, 1))
-    best = vectors.T[np.argsort(misfits)[:_POLISHED_CANDIDATES]]
-    return min((_polish(stack, vector) for vector in best), key=lambda pair: pair[1])
-
-
-def _residuals(stack: Array, vectors: Array) -> tuple[Array, Array]:
-    """Return ``M_n v − λ_n v``, (d, N, K), and the Rayleigh quotients, (N, K)."""
-    images = (stack.reshape(-1, len(stack)) @ vectors).reshape(*stack.shape[:2], -1)
-    quotients = np.einsum("ik,ink->nk", vectors.conj(), images)
-    return images - vectors[:, None] * quotients, quotients
-
-
-def _polish(stack: Array, vector: Array) -> tuple[Array, float]:
-    """Lower ``Σ ‖M_n v − λ_n v‖²`` by Gauss-Newton steps on the sphere."""
-    size = len(stack)
-    best = (vector, np.inf)
+    misfits = common_vectors.misfits(stack, vectors)
+    chosen = np.argsort(misfits)[:_POLISHED_CANDIDATES]
+    vectors, misfits = vectors[:, chosen], misfits[chosen]
     for _ in range(_POLISHING_STEPS):
-        residual, quotients = _residuals(stack, vector[:, None])
-        misfit, previous = squared_norm(residual), best[1]
-        if misfit < previous:
-            best = (vector, misfit)
-        if not 0 < misfit < 0.9 * previous:
+        moved, _ = common_vectors.polished(stack, vectors)
+        after = common_vectors.misfits(stack, moved)
+        goes_on = (after < 0.9 * misfits).any()
+        vectors = np.where(after < misfits, moved, vectors)
+        misfits = np.fmin(after, misfits)
+        if not goes_on:
             break
-        rest = _completed(vector)[:, 1:]
-        shifted = stack @ rest - rest[:, None] * quotients
-        jacobian = (adjoint(rest) @ shifted.reshape(size, -1)).reshape(-1, size - 1)
-        target = (adjoint(rest) @ residual[..., 0]).ravel()
-        vector = vector - rest @ np.linalg.lstsq(jacobian, target, rcond=None)[0]
-        vector /= np.linalg.norm(vector)
-    return best
+    return vectors[:, misfits.argmin()], misfits.min()
 
 
 def _completed(vector: Array) -> Array:

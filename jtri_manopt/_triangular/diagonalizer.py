@@ -67,7 +67,7 @@ class Diagonalizer:
             basis, inverse = map(single_precision, self.factors)
             residual = stacks.transform(inverse, residual, basis)
             residual *= mask[:, None]
-        pull = -stacks.gap_products(residual, values)
+        pull = -stacks.gap_weighted(residual, values) * mask
         step = pull / self._gaps
         if not inner(step, pull) > _EXPLAINED_SHARE * squared_norm(residual):
             return None

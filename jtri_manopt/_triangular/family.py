@@ -20,6 +20,7 @@ from jtri_manopt._base.linalg import (
 from jtri_manopt._triangular import stacks
 from jtri_manopt._triangular.dense_model import DenseSchurModel, is_small
 from jtri_manopt._triangular.hermitian_model import HermitianModel
+from jtri_manopt._triangular.noise import Noise
 from jtri_manopt._triangular.schur_model import SchurModel
 
 
@@ -112,6 +113,16 @@ class Family:
         np.multiply(rotated.transpose(1, 0, 2), factors, out=result)
         np.einsum("nii->ni", result)[:] += self.shifts[:, None]
         return result
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The noise, measured without a fit."""
+        return Noise(self.stack, self.weights > 0, self.stored_norm, self.precision)
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of the residual at a minimum."""
+        return int(np.count_nonzero(self.weights) - 1) * math.comb(self.size, 2)
 
     @cached_property
     def is_hermitian(self) -> bool:

@@ -2,7 +2,7 @@
 
 from jtri_manopt._base.linalg import Array, lower_mask
 from jtri_manopt._triangular.schur_model import SchurModel
-from jtri_manopt._triangular.stacks import diagonals, gap_products, skew
+from jtri_manopt._triangular.stacks import diagonals, gap_weighted, skew
 from jtri_manopt.optimizers._linearization import slope
 
 
@@ -14,7 +14,8 @@ class HermitianModel(SchurModel):
     """
 
     def gradient(self) -> Array:
-        return gap_products(self.rotated, diagonals(self.rotated).copy())
+        pull = gap_weighted(self.rotated, diagonals(self.rotated).copy())
+        return pull * lower_mask(len(pull))
 
     def normal(self, step: Array) -> Array:
         diagonalizer = self._diagonalizer

@@ -12,13 +12,13 @@ _SMALL = 16
 _PAIR_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 64, endpoint=False)
 
 
-def pencil_start(stack: Array, rng: np.random.Generator) -> Array:
-    """Return the Schur basis, (d, d), of a well-separated pencil."""
+def pencil_start(stack: Array, rng: np.random.Generator) -> tuple[Array, bool]:
+    """Return `schur_basis` of a well-separated pencil."""
     return schur_basis(stack, separating_pencil(stack, rng))
 
 
-def schur_basis(stack: Array, beta: Array) -> Array:
-    """Return the pencil's Schur basis, (d, d).
+def schur_basis(stack: Array, beta: Array) -> tuple[Array, bool]:
+    """Return the pencil's Schur basis, (d, d), and whether it has a complex pair.
 
     A real pencil cannot be triangularized across a complex pair. There the
     basis is turned to suit the whole family, in which a pair that noise has
@@ -31,14 +31,15 @@ def schur_basis(stack: Array, beta: Array) -> Array:
         if failed:
             raise np.linalg.LinAlgError("the pencil's Schur form did not converge")
     elif is_hermitian(pencil[None]):
-        return np.ascontiguousarray(np.linalg.eigh(pencil)[1])
+        return np.ascontiguousarray(np.linalg.eigh(pencil)[1]), False
     else:
         form, basis = scipy.linalg.schur(pencil, check_finite=False)
     basis = np.ascontiguousarray(basis)
-    for first in np.flatnonzero(form.diagonal(-1)):
+    pairs = np.flatnonzero(form.diagonal(-1))
+    for first in pairs:
         plane = basis[:, first : first + 2]
         plane[:] = plane @ _best_rotation(stack, plane)
-    return basis
+    return basis, len(pairs) > 0
 
 
 def separating_pencil(stack: Array, rng: np.random.Generator) -> Array:
@@ -52,7 +53,7 @@ def separating_pencil(stack: Array, rng: np.random.Generator) -> Array:
     beta = gaussian(rng, count, is_complex)
     if count == 1 or size == 1:
         return beta / np.linalg.norm(beta)
-    basis = schur_basis(stack, beta)
+    basis, _ = schur_basis(stack, beta)
     image = stacks.right_multiply(stack, basis)
     eigenvalues = np.einsum("ki,kni->ni", basis.conj(), image)
     candidates = gaussian(rng, (_CANDIDATES, min(count, size)), is_complex)

@@ -37,6 +37,16 @@ def diagonals(stack: Array) -> Array:
     return np.einsum("ini->ni", stack)
 
 
+def norms(stack: Array) -> Array:
+    """Return each matrix's Frobenius norm, (N,)."""
+    return np.sqrt(np.einsum("inj,inj->n", stack.conj(), stack).real)
+
+
+def lower_energies(stack: Array) -> Array:
+    """Return ``Σ_n |T_n[i, j]|²`` below the diagonal, and zero elsewhere: (d, d)."""
+    return np.einsum("inj,inj->ij", stack.conj(), stack).real * lower_mask(len(stack))
+
+
 def lower(stack: Array) -> Array:
     """Return the strictly lower parts."""
     return stack * lower_mask(len(stack), stack.real.dtype)[:, None, :]
@@ -104,11 +114,11 @@ def commutator_adjoint(stack: Array, other: Array) -> Array:
     return result
 
 
-def gap_products(stack: Array, eigenvalues: Array) -> Array:
-    """Return ``low Σ_n conj(λ_ni − λ_nj) T_n[i, j]``: `jacobian_adjoint` at ``Λ``."""
+def gap_weighted(stack: Array, eigenvalues: Array) -> Array:
+    """Return ``Σ_n conj(λ_ni − λ_nj) T_n[i, j]``: `commutator_adjoint` at ``Λ``."""
     values = eigenvalues.conj()
     rows = (np.ascontiguousarray(values.T)[:, None] @ stack)[:, 0]
-    return (rows - np.einsum("nj,inj->ij", values, stack)) * lower_mask(len(stack))
+    return rows - np.einsum("nj,inj->ij", values, stack)
 
 
 def skew(step: Array) -> Array:

@@ -1,34 +1,42 @@
 """Choose among the starting points."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
-from jtri_manopt._base.linalg import EPS, Array, squared_norm
-from jtri_manopt._triangular import deflation, panels, pencils, stacks
+from jtri_manopt._base.linalg import Array
+from jtri_manopt._triangular import panels, pencils, stacks
+from jtri_manopt._triangular.deflation import deflation_basis
 from jtri_manopt._triangular.family import Family
-
-# Matrices whose norms differ by more than this hide one another in a pencil.
-_GRADED = 1e3
+from jtri_manopt._triangular.scaling import scaled
 
 
-def default_start(stack: Array, rng: np.random.Generator) -> Array:
+class Start(NamedTuple):
+    """An orthonormal point, and whether its real pencil had complex eigenvalues."""
+
+    point: Array
+    has_pairs: bool
+
+
+def default_start(family: Family, rng: np.random.Generator) -> Start:
     """Return a pencil's Schur basis, unless deflation gives a lower cost."""
-    start = pencils.pencil_start(stack, rng)
-    norms = np.sqrt(np.einsum("inj,inj->n", stack.conj(), stack).real)
-    # A norm at rounding level belongs to a multiple of the identity.
-    norms[norms <= 100 * EPS * norms.max()] = norms.max()
-    if norms.max() > _GRADED * norms.min():
-        # The cost cannot see the small matrices' errors, so they win a tie.
-        balanced = pencils.pencil_start(stack / norms[:, None], rng)
-        tie = (100 * EPS) ** 2 * squared_norm(stack)
-        if _cost(stack, balanced) <= _cost(stack, start) + tie:
-            start = balanced
-    if deflation.may_not_commute(stack, rng):
-        deflated = deflation.deflation_basis(stack, rng)
-        if deflated is not None and _cost(stack, deflated) < _cost(stack, start):
-            return deflated
+    stack = family.stack
+    start = Start(*pencils.pencil_start(stack, rng))
+    if may_depend_on_order(family):
+        deflated = deflation_basis(stack, rng)
+        if deflated is not None and _cost(stack, deflated) < _cost(stack, start.point):
+            return start._replace(point=deflated)
     return start
+
+
+def may_depend_on_order(family: Family) -> bool:
+    """Test whether only some orders of the eigenvalues may be right.
+
+    Hermitian matrices have a triangular form only if they commute.
+    """
+    return not family.is_hermitian and family.noise.may_not_commute
 
 
 def chosen_start(family: Family, beta: ArrayLike) -> Array:
@@ -37,7 +45,14 @@ def chosen_start(family: Family, beta: ArrayLike) -> Array:
     if beta.dtype.kind == "c" and not family.is_complex:
         raise TypeError("beta must be real for a problem on a real manifold")
     # The pencil is of the matrices as given, whatever their weights.
-    return pencils.schur_basis(family.replace(weights=None).stack, beta)
+    return pencils.schur_basis(family.replace(weights=None).stack, beta)[0]
+
+
+def scaled_start(family: Family, rng: np.random.Generator) -> Array:
+    """Return the default start, (d, d), of the scaled family, mapped back."""
+    even = scaled(family)
+    start = default_start(even.family, rng).point
+    return start if even.family is family else even.mapped_back(start)
 
 
 def _cost(stack: Array, point: Array) -> float:

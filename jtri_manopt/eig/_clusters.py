@@ -1,90 +1,55 @@
-"""Decide, up to the noise, which joint eigenvalues are equal and if a basis exists."""
+"""Decide which joint eigenvalues are equal, up to the noise."""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.cluster.hierarchy import ClusterNode, linkage, to_tree
+from scipy.spatial.distance import squareform
 
-from jtri_manopt._base.linalg import Array, squared_gaps, squared_modulus, squared_norm
+from jtri_manopt._base.linalg import (
+    Array,
+    inner,
+    squared_gaps,
+    squared_norm,
+)
+from jtri_manopt._triangular import stacks, verdicts
+from jtri_manopt._triangular.common_vectors import shifted_svd
+from jtri_manopt._triangular.eigenbasis import RESOLVED
 from jtri_manopt._triangular.eigenvectors import (
     eigenvalue_conditions,
     triangular_eigenvectors,
 )
-from jtri_manopt._triangular.stacks import diagonals
-from jtri_manopt.solve._runner import Attempt
+from jtri_manopt._triangular.family import Family
+from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt.optimizers._gauss_newton import solve_normal_equations
 
-# A family is more noise than structure if its residual is above the first share of
-# its traceless part, and above the second of the whole. Noisy multiples of the
-# identity pass the first test only.
-_STRUCTURELESS = (0.15, 0.02)
-
-
-class NoEigenbasis(Exception):
-    """The family has no common eigenbasis; the message says why."""
+# A member may lie one reach from its cluster and an outsider one from its own true
+# place. A third tells them apart.
+_ISOLATION = 3.0
+# The normal deviates that a true repeat is allowed: it fails about once in 10⁴.
+_DEVIATES = 4.0
 
 
-def check_commutes(attempt: Attempt, rng: np.random.Generator) -> None:
-    """Raise unless the noise explains the commutators of random pencils."""
-    of_traceless, of_whole = _STRUCTURELESS
-    if (
-        attempt.relative_residual > of_traceless
-        and attempt.model.cost**0.5 > of_whole * attempt.family.stored_norm
-    ):
-        raise NoEigenbasis(
-            "the matrices have no joint structure (relative residual "
-            f"{attempt.relative_residual:.2g})"
-        )
-    stack = attempt.model.rotated
-    size, count, _ = stack.shape
-    if count == 1 or size == 1:
-        return
-    # For unit pencils, noise alone gives ‖[A, B]‖² ≈ 2 d s² (‖A‖² + ‖B‖²).
-    ratios = []
-    for _ in range(3):
-        betas = np.linalg.qr(rng.standard_normal((count, 2)))[0].T
-        first, second = (beta @ stack for beta in betas)
-        scale = 2 * size * (squared_norm(first) + squared_norm(second)) or 1.0
-        ratios.append(squared_norm(first @ second - second @ first) / scale)
-    if not attempt.explains(max(ratios), 1):
-        raise NoEigenbasis("the matrices do not commute")
+def cluster_labels(family: Family, model: SchurModel, variance: float) -> Array:
+    """Label the diagonals, (d,), so that those which are one eigenvalue share a label.
 
-
-def cluster_labels(stack: Array, variance: float) -> Array:
-    """Label the diagonals, (d,), so that those which noise cannot part share a label.
-
-    Two neighbours are joined if their gap is within the first-order errors. As
-    these errors are infinite for a defective eigenvalue, the point between the two
-    must also be an eigenvalue to within the noise. A chain of such links that
-    spreads wider than one eigenvalue could is cut at its longest links.
+    The candidates are the nodes of the single-linkage tree, from the largest down.
+    One is a cluster if it stands apart from the rest, its scatter is within its
+    standard error, and the points between its members are eigenvalues too.
     """
-    count = stack.shape[1]
-    eigenvalues = diagonals(stack)
-    gaps = squared_gaps(eigenvalues) + count * variance
-    with np.errstate(over="ignore", invalid="ignore"):
-        conditions = eigenvalue_conditions(triangular_eigenvectors(stack, gaps))
-    conditions[np.isnan(conditions)] = np.inf
-    reach = (count**0.5 + 4) * variance**0.5
-    # In units of the noise, as the graph routines take tiny lengths for no edge.
-    links = minimum_spanning_tree(np.triu(gaps / variance, 1)).toarray()
-    for i, j in zip(*links.nonzero(), strict=True):
-        gap = gaps[i, j] ** 0.5
-        if gap > 2 * reach and (
-            gap > reach * (conditions[i] + conditions[j])
-            or _shifted_svd(stack, eigenvalues[:, [i, j]].mean(axis=1))[0][-1]
-            > _residual_allowance(stack, variance)
-        ):
-            links[i, j] = 0
-    while True:
-        labels = connected_components(links, directed=False)[1]
-        sizes, totals = np.bincount(labels), np.bincount(labels, conditions)
-        deviations = squared_modulus(eigenvalues - cluster_means(eigenvalues, labels))
-        scatter = np.sqrt(
-            np.bincount(labels, deviations.mean(axis=0)) / sizes / variance
-        )
-        # Triangularizing a block of pure noise spreads its diagonal by about √(m/N).
-        allowed = np.sqrt(1 + sizes / count) * (1 + 6 / np.sqrt(count * sizes))
-        too_wide = links * (scatter > allowed * totals / sizes)[labels]
-        if not too_wide.any():
-            return labels.astype(int)
-        links.flat[too_wide.argmax()] = 0
+    labels = np.arange(family.size)
+    judge = _Judge(family, model, variance)
+    if not judge.could_be_equal.any():
+        return labels
+    distances = squareform(judge.distances, checks=False)
+    pending = [(to_tree(linkage(distances, "single")), np.inf)]
+    while pending:
+        node, clearance = pending.pop()
+        if node.is_leaf():
+            continue
+        if judge.is_cluster(node, clearance):
+            labels[node.pre_order()] = min(node.pre_order())
+        else:
+            pending += [(node.left, node.dist), (node.right, node.dist)]
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def cluster_means(values: Array, labels: Array) -> Array:
@@ -93,38 +58,78 @@ def cluster_means(values: Array, labels: Array) -> Array:
     return values @ (same / same.sum(axis=0))
 
 
-def eigenbasis(stack: Array, labels: Array, variance: float) -> Array:
-    """Return common eigenvectors of a nearly triangular stack, (d, d), or raise."""
-    eigenvalues = diagonals(stack)
-    # Within a cluster the back substitution would divide noise by noise.
-    gaps = np.where(labels[:, None] == labels, np.inf, squared_gaps(eigenvalues))
-    with np.errstate(over="ignore", invalid="ignore"):
-        basis = triangular_eigenvectors(stack, gaps)
-    for label in np.flatnonzero(np.bincount(labels) > 1):
-        members = np.flatnonzero(labels == label)
-        values, vectors = _shifted_svd(stack, eigenvalues[:, members].mean(axis=1))
-        scatter = np.linalg.norm(eigenvalues[:, members].std(axis=1))
-        if values[-len(members)] > 2 * (_residual_allowance(stack, variance) + scatter):
-            raise NoEigenbasis(
-                f"a joint eigenvalue of multiplicity {len(members)} is defective"
-            )
-        basis[:, members] = vectors[-len(members) :].conj().T
-    if not np.isfinite(basis).all() or np.linalg.cond(_unit(basis)) > 1e13:
-        raise NoEigenbasis("the eigenvectors are dependent to working precision")
-    return _unit(basis)
+def residual_allowance(family: Family, variance: float) -> float:
+    """Return the norm that noise can give ``(M_n − λ_n) v`` over all n: an F limit."""
+    entries = family.count * family.size
+    ratio = verdicts.variance_ratio_limit(entries, family.freedom or 10**6)
+    return (min(ratio, verdicts.UNEVEN) * variance * entries) ** 0.5
 
 
-def _unit(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=0)
+class _Judge:
+    """The evidence about one nearly triangular stack."""
 
+    def __init__(self, family: Family, model: SchurModel, variance: float) -> None:
+        self._family, self._model, self._variance = family, model, variance
+        self._eigenvalues = stacks.diagonals(model.rotated)
+        gaps = squared_gaps(self._eigenvalues)
+        self.distances = np.sqrt(gaps)
+        with np.errstate(over="ignore", invalid="ignore"):
+            basis = triangular_eigenvectors(model.rotated, gaps + variance)
+            conditions = eigenvalue_conditions(basis)
+        self._conditions = np.where(conditions < 1e100, conditions, 1e100)
+        # The gap that noise gives a double eigenvalue of a normal family.
+        self._reach = (family.count**0.5 + _DEVIATES) * (2 * variance) ** 0.5
+        # One matrix's condition overstates the joint error, so this only screens.
+        widest = (family.count**0.5 + RESOLVED) * variance**0.5 * self._conditions
+        self.could_be_equal = self.distances <= widest[:, None] + widest
+        np.fill_diagonal(self.could_be_equal, False)
 
-def _shifted_svd(stack: Array, eigenvalue: Array) -> tuple[Array, Array]:
-    """Return the singular values and right vectors of all ``T_n − λ_n I``, stacked."""
-    shifted = stack.copy()
-    diagonals(shifted)[:] -= eigenvalue[:, None]
-    return np.linalg.svd(shifted.reshape(-1, len(stack)), full_matrices=False)[1:]
+    def is_cluster(self, node: ClusterNode, clearance: float) -> bool:
+        """Judge a node whose nearest outsider is at the distance ``clearance``."""
+        if clearance < _ISOLATION * max(node.dist, self._reach):
+            return False
+        left, right = node.left.pre_order(), node.right.pre_order()
+        across = self.distances[np.ix_(left, right)]
+        i, j = np.unravel_index(across.argmin(), across.shape)
+        link = [left[i], right[j]]
+        return (
+            self.could_be_equal[link[0], link[1]]
+            and self._scatter_is_noise(left + right)
+            and (node.dist <= self._reach or self._is_eigenvalue(link))
+        )
 
+    def _scatter_is_noise(self, members: list[int]) -> bool:
+        """Compare the root of ``Σ |λ_i − mean|²`` with its own standard error."""
+        size, count = len(members), self._family.count
+        deviations = np.zeros_like(self._eigenvalues)
+        values = self._eigenvalues[:, members]
+        deviations[:, members] = values - values.mean(axis=1, keepdims=True)
+        scatter = squared_norm(deviations) ** 0.5
+        # Triangularizing m x m blocks of noise leaves a scatter of about the first
+        # size. Noise splits a Jordan block by m z times the first-order error.
+        allowed = max((2 * (size - 1) * (count + size)) ** 0.5 + _DEVIATES, 3.3 * size)
+        allowed *= self._variance**0.5
+        return scatter <= allowed or scatter <= allowed * self._gain(
+            deviations / scatter
+        )
 
-def _residual_allowance(stack: Array, variance: float) -> float:
-    """Return three times the norm that noise gives ``(M_n − λ_n) v`` over all n."""
-    return 3 * (variance * len(stack) * stack.shape[1]) ** 0.5
+    def _gain(self, direction: Array) -> float:
+        """Return the standard error of ``⟨direction, diagonals⟩`` under unit noise."""
+        model = self._model
+        if verdicts.is_exact(self._family, model):
+            # JᵀJ is then singular to rounding, so take one matrix's conditions.
+            coupling = np.sqrt(np.maximum(self._conditions**2 - 1, 0))
+            return 1 + np.linalg.norm(direction, axis=0) @ coupling
+        weights = np.zeros_like(model.rotated)
+        stacks.diagonals(weights)[:] = direction
+        pull = stacks.jacobian_adjoint(model.rotated, weights)
+        if not pull.any():
+            return 1.0
+        step = solve_normal_equations(model, pull, self._variance, 0.03).step
+        return (1 + inner(pull, step)) ** 0.5
+
+    def _is_eigenvalue(self, link: list[int]) -> bool:
+        """Test the middle of a link, as first-order errors can be infinite."""
+        middle = self._eigenvalues[:, link].mean(axis=1)
+        allowance = residual_allowance(self._family, self._variance)
+        return shifted_svd(self._model.rotated, middle)[0][-1] <= allowance

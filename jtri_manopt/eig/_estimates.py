@@ -1,92 +1,193 @@
-"""The three estimates of the joint eigenvalues, each with its variances.
+"""The estimates of the joint eigenvalues, each with its variances.
 
-All values are in the units of the problem's normalized, traceless stack.
+All values are in the units of the family's stack.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array, gaussian, squared_modulus, squared_norm
 from jtri_manopt._base.status import Status
+from jtri_manopt._triangular import common_vectors
+from jtri_manopt._triangular.eigenbasis import Eigenbasis
 from jtri_manopt._triangular.family import Family
+from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import diagonals
-from jtri_manopt.eig._clusters import NoEigenbasis, cluster_means
+from jtri_manopt.eig._clusters import cluster_means
 from jtri_manopt.eig._model import DENSE_SIZE, EigenModel
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
-from jtri_manopt.solve._runner import Attempt
 
+# The fit's normal equations have a condition of about κ(V)⁴.
+LARGEST_REFINABLE_CONDITION = 1e4
 _SIMULATIONS = 64
 _MAX_ITERATIONS = 200
+# Polishing one eigenvalue costs about one product of two matrices, and the direct
+# path takes about this many products for each matrix anyway.
+_POLISHED_PER_MATRIX = 8
 
 
 class Estimate(NamedTuple):
-    """Eigenvalues (N, d) and eigenvectors, and how noise carries over to them.
+    """Eigenvalues, eigenvectors, and how noise carries over to the eigenvalues.
 
-    ``unit_variances(s²)`` returns the variances, (N, d), divided by ``s²``. It can
-    be slow, so it is called on demand; and it pickles.
+    Attributes
+    ----------
+    eigenvalues : ndarray, shape (N, d)
+    vectors : ndarray, shape (d, d)
+    method : str
+    variance : float
+        That of the noise on one entry, by this fit; NaN if it leaves no residual.
+    gains : callable
+        Returns the eigenvalues' variances, (N, d), over that of the noise. It can
+        be slow, so it is called on demand; and it pickles.
+    refined : bool
+        Whether this is the least-squares fit.
+    status : Status
     """
 
     eigenvalues: Array
-    eigenvectors: Array | None
-    noise_variance: float
-    unit_variances: Callable[[float], Any]
-    status: Status
+    vectors: Array
+    method: str
+    variance: float
+    gains: Callable[[], Array]
+    refined: bool = False
+    status: Status = Status.CONVERGED
 
 
-def from_diagonals(attempt: Attempt, labels: Array, vectors: Array | None) -> Estimate:
+def from_diagonals(
+    family: Family, model: SchurModel, labels: Array, variance: float
+) -> Estimate:
     """Read the eigenvalues off the triangular matrices."""
-    rotated = attempt.model.rotated
-    triangles = np.triu(rotated.transpose(1, 0, 2))
+    triangles = np.triu(model.rotated.transpose(1, 0, 2))
     return Estimate(
-        cluster_means(diagonals(rotated), labels),
-        vectors,
-        attempt.model.cost / attempt.freedom if attempt.freedom else np.nan,
-        partial(_simulate, partial(_solve_diagonals, labels), triangles),
-        attempt.result.status,
+        cluster_means(diagonals(model.rotated), labels),
+        model.point,
+        "triangular diagonals",
+        model.cost / family.freedom if family.freedom else np.nan,
+        partial(_simulate, partial(_solve_diagonals, labels), triangles, variance),
     )
 
 
-def from_hermitian(attempt: Attempt, labels: Array) -> Estimate:
+def from_normal(family: Family, model: SchurModel, labels: Array) -> Estimate:
     """Take the triangularizer as the eigenvectors: it is the least-squares fit."""
-    estimate = from_diagonals(attempt, labels, attempt.model.point)
+    eigenvalues = cluster_means(diagonals(model.rotated), labels)
     # Real symmetric noise has twice the variance on the diagonal as off it.
-    factor = 1 if attempt.family.matrices.dtype.kind == "c" else 2
-    variances = factor / np.bincount(labels)[labels]
-    return estimate._replace(
-        eigenvalues=estimate.eigenvalues.real,
-        unit_variances=partial(_known, variances),
+    is_symmetric = family.is_hermitian and family.matrices.dtype.kind != "c"
+    return Estimate(
+        eigenvalues.real if family.is_hermitian else eigenvalues,
+        model.point,
+        "least squares, with a unitary basis",
+        model.cost / family.freedom if family.freedom else np.nan,
+        partial(np.asarray, (1 + is_symmetric) / np.bincount(labels)[labels]),
+        refined=True,
     )
 
 
-def from_least_squares(attempt: Attempt, labels: Array, vectors: Array) -> Estimate:
+def from_exact_basis(family: Family, basis: Eigenbasis, refine: bool) -> Estimate:
+    """Take the Rayleigh quotients, and polish those that rounding has hurt most."""
+    step = basis.correction()
+    eigenvalues, vectors = basis.eigenvalues.copy(), basis.corrected(step)
+    vectors /= np.linalg.norm(vectors, axis=0)
+    variance, gains = np.nan, basis.conditions**2
+    if family.freedom:
+        variance = max(
+            family.noise.commutator, (EPS * family.norm) ** 2 / basis.rest.size
+        )
+    if family.freedom and refine:
+        errors = _quotient_variances(basis.leftover(step), family.count) / variance
+        worst = np.argsort(-errors)[: _POLISHED_PER_MATRIX * family.count]
+        # A gain of less than a digit is not worth it.
+        if len(worst := worst[errors[worst] > 100]):
+            moved, joint = common_vectors.polished(family.stack, vectors[:, worst])
+            is_better = 10 * joint < errors[worst]
+            better, moved = worst[is_better], moved[:, is_better]
+            if len(better):
+                eigenvalues[:, better] = common_vectors.residuals(family.stack, moved)[
+                    1
+                ]
+                vectors[:, better], gains[better] = moved, joint[is_better]
+    # For a moderate condition number all estimates agree, up to rounding.
+    refined = refine and np.linalg.norm(basis.conditions) <= LARGEST_REFINABLE_CONDITION
+    method = "Rayleigh quotients of exact data"
+    return Estimate(
+        eigenvalues,
+        vectors,
+        method,
+        variance,
+        partial(np.asarray, gains),
+        bool(refined),
+    )
+
+
+def from_modal_noise(
+    family: Family, labels: Array, vectors: Array, variance: float
+) -> Estimate | None:
+    """Return the Rayleigh quotients, if the noise is nearer white in the eigenbasis.
+
+    White noise of variance ``s²`` shows there as ``s² κ_i²``, and noise that is white
+    there as about ``s²``. The rule is at their geometric middle.
+    """
+    if not family.freedom:
+        return None
+    free = labels[:, None] != labels
+    basis = Eigenbasis(family.stack, vectors)
+    step = basis.correction(free)
+    errors = _quotient_variances(basis.leftover(step), family.count) / variance
+    if not np.log(errors / basis.conditions + EPS).mean() < 0:
+        return None
+    basis = Eigenbasis(family.stack, basis.corrected(step))
+    return Estimate(
+        cluster_means(basis.eigenvalues, labels),
+        basis.corrected(basis.correction(free)),
+        "Rayleigh quotients, as the noise is not white",
+        variance,
+        partial(np.asarray, errors),
+        refined=True,
+    )
+
+
+def from_least_squares(
+    family: Family, labels: Array, vectors: Array, variance: float
+) -> Estimate:
     """Fit ``V diag(λ_n) V⁻¹`` by Gauss-Newton, starting at ``vectors``."""
-    matrices = np.ascontiguousarray(attempt.family.stack.transpose(1, 0, 2))
+    matrices = np.ascontiguousarray(family.stack.transpose(1, 0, 2))
     count, size, _ = matrices.shape
     optimizer = GaussNewton(verbosity=0, max_iterations=_MAX_ITERATIONS)
     result, model = optimizer._minimize(partial(EigenModel, matrices, labels), vectors)
     sizes = np.bincount(labels)
     freedom = (count - 1) * size**2 + int(sizes @ sizes) - count * len(sizes)
-    exceeds = model.cost > 100 * model.rounding**2 and freedom > 0
-    if result.converged and exceeds and not attempt.explains(model.cost, freedom):
-        raise NoEigenbasis(
-            "the best diagonalizable family fits far worse than a triangular one"
-        )
     if size <= DENSE_SIZE:
-        unit_variances = partial(_known, model.unit_variances())
+        gains = partial(np.asarray, model.unit_variances())
     else:
         fitted = model.point * model.eigenvalues[:, None] @ np.linalg.inv(model.point)
         refit = partial(_solve_least_squares, labels, model.point)
-        unit_variances = partial(_simulate, refit, fitted)
-    variance = model.cost / freedom if attempt.freedom else np.nan
-    status = result.status if attempt.result.converged else attempt.result.status
-    return Estimate(model.eigenvalues, model.point, variance, unit_variances, status)
+        gains = partial(_simulate, refit, fitted, variance)
+    return Estimate(
+        model.eigenvalues,
+        model.point,
+        "least squares",
+        model.cost / freedom if family.freedom else np.nan,
+        gains,
+        True,
+        result.status,
+    )
 
 
-def _known(unit_variances: Array, noise_variance: float) -> Array:
-    return unit_variances
+def _quotient_variances(leftover: Array, count: int) -> Array:
+    """Return the variances of the quotients, (d,), from the noise beside them.
+
+    Noise ``P E Q`` with a white ``E`` has variances ``a_i b_j`` in any basis. The
+    energies off the diagonal, (d, d), give the factors, and so the diagonal.
+    """
+    size = len(leftover)
+    energies, columns = leftover / (count - 1) + 1e-150, np.ones(size)
+    np.fill_diagonal(energies, 0)
+    for _ in range(3):
+        rows = energies @ (1 / columns) / (size - 1)
+        columns = (1 / rows) @ energies / (size - 1)
+    return rows * columns
 
 
 def _simulate(
@@ -94,10 +195,8 @@ def _simulate(
 ) -> Array:
     """Return the estimator's variances over fresh noise on the fitted family."""
     # Noise near rounding level would measure the rounding instead.
-    level = (
-        max(variance, (1e4 * EPS) ** 2 * squared_norm(clean) / clean.size, 1e-100)
-        ** 0.5
-    )
+    floor = (1e7 * EPS) ** 2 * squared_norm(clean) / clean.size
+    level = max(variance, floor, 1e-100) ** 0.5
     rng, center = np.random.default_rng(0), estimator(clean)
     total = np.zeros(center.shape)
     for _ in range(_SIMULATIONS):
@@ -111,9 +210,9 @@ def _rough_optimizer() -> GaussNewton:
 
 
 def _solve_diagonals(labels: Array, triangles: Array) -> Array:
-    problem = Family(triangles)
-    result, _ = _rough_optimizer()._minimize(problem.linearize, np.eye(len(labels)))
-    return cluster_means(problem.diagonals(result.point), labels)
+    family = Family(triangles)
+    result, _ = _rough_optimizer()._minimize(family.linearize, np.eye(len(labels)))
+    return cluster_means(family.diagonals(result.point), labels)
 
 
 def _solve_least_squares(labels: Array, start: Array, matrices: Array) -> Array:

@@ -16,6 +16,7 @@ from jtri_manopt._base.status import Status, warn_unless_converged
 from jtri_manopt.optimizers._linearization import (
     Linearization,
     has_decrement_below,
+    is_near_rounding,
     preconditioned_slope,
     resolution,
     slope,
@@ -48,6 +49,8 @@ def is_nearly_stationary(model: Linearization, curvature: float = 0.0) -> bool:
 
     ``curvature`` is credited to the directions in which ``JᵀJ`` is flat.
     """
+    if is_near_rounding(model):
+        return True
     excess = inner(slope(model), preconditioned_slope(model, curvature))
     return excess <= _STALL_TOLERANCE * model.cost + 100 * resolution(model)
 
@@ -143,8 +146,8 @@ class Descent(Optimizer):
             table.print_row([iteration, state.cost, state.gradient_norm])
             pymanopt_private.add_log_entry(self, **vars(state))
             stop = sum(asks_to_stop(callback, state) for callback in callbacks)
-            if has_converged(model, self._tolerance) or (
-                state.gradient_norm < options["min_gradient_norm"]
+            if state.gradient_norm < options["min_gradient_norm"] or has_converged(
+                model, self._tolerance
             ):
                 status = Status.CONVERGED
             elif stop:

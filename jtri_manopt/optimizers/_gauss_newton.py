@@ -11,12 +11,16 @@ from jtri_manopt.optimizers._descent import Descent, Step, has_converged
 from jtri_manopt.optimizers._linearization import (
     Linearization,
     decrement,
+    is_near_rounding,
     preconditioned_slope,
     resolution,
     slope,
 )
 
 _MAX_INNER_ITERATIONS = 200
+# The last digits of an exact fit are worth this many iterations times unknowns, or
+# ten iterations.
+_CHEAP_WORK = 100_000
 _TIGHTEST_ACCURACY = 5e-4
 # The damping at least doubles with each rejection, so this many end any search.
 _MAX_REJECTIONS = 60
@@ -68,9 +72,12 @@ class GaussNewton(Descent):
                 gain = (model.cost - trial.cost) / proposal.decrease
                 if gain > 0:
                     levelling_off = trial.cost > 0.99 * model.cost
+                    is_spent = _gained_nothing(model, trial, proposal)
                     previous, model = decrement(model), trial
                     length = squared_norm(proposal.step) ** 0.5 * model.step_unit
                     yield Step(model, length, evaluations)
+                    if is_spent:
+                        return
                     second_order |= levelling_off and decrement(model) > previous / 10
                     damping = _adjusted(damping, gain, proposal.curvature)
                     rejections = evaluations = 0
@@ -106,12 +113,28 @@ class _Proposal(NamedTuple):
     step: Array
     decrease: float
     curvature: float
+    is_solved: bool = True
 
 
 def _propose(
     model: Linearization, damping: float, accuracy: float, second_order: bool
 ) -> _Proposal:
-    """Solve the damped normal equations by preconditioned conjugate gradients.
+    """Return the damped Gauss-Newton or Newton step."""
+    start = -preconditioned_slope(model, damping)
+    return solve_normal_equations(
+        model, -slope(model), damping, accuracy, second_order, start
+    )
+
+
+def solve_normal_equations(
+    model: Linearization,
+    target: Array,
+    damping: float,
+    accuracy: float,
+    second_order: bool = False,
+    direction: Array | None = None,
+) -> _Proposal:
+    """Solve ``(JᵀJ + μI) x = target`` by preconditioned conjugate gradients.
 
     The iteration ends when the residual, in the preconditioner's norm, has fallen
     by the factor ``accuracy``. If the model is not convex at this damping, it
@@ -119,13 +142,17 @@ def _propose(
     """
     operator = model.hessian if second_order else model.normal
     # Vectors of order 1 are safe for an operator that works in single precision.
-    direction = preconditioned_slope(model, damping)
+    if direction is None:
+        direction = model.precondition(target, damping)
     unit = squared_norm(direction) ** 0.5
-    target, direction = slope(model) / -unit, direction / -unit
+    target, direction = target / unit, direction / unit
     step, residual = np.zeros_like(direction), target.copy()
     energy = inner(residual, direction)
     goal = accuracy**2 * energy
-    for count in range(min(_MAX_INNER_ITERATIONS, 4 * step.size)):
+    limit = min(_MAX_INNER_ITERATIONS, 4 * step.size)
+    if is_near_rounding(model):
+        limit = min(limit, max(_CHEAP_WORK // step.size, 10))
+    for count in range(limit):
         image = operator(direction)
         if damping:
             image = image + damping * direction
@@ -144,7 +171,17 @@ def _propose(
     # In conjugate gradients bᵀx = xᵀ(H + μ)x, which gives both quantities for free.
     work, length = inner(target, step), squared_norm(step)
     decrease = (work + damping * length) * unit * unit
-    return _Proposal(step * unit, decrease, abs(work / length - damping))
+    return _Proposal(
+        step * unit, decrease, abs(work / length - damping), energy <= goal
+    )
+
+
+def _gained_nothing(
+    model: Linearization, trial: Linearization, proposal: _Proposal
+) -> bool:
+    """Test for a step near rounding level that is lost in it, or dear and small."""
+    least = resolution(model) if proposal.is_solved else model.cost / 2
+    return is_near_rounding(model) and model.cost - trial.cost <= least
 
 
 def _corrected(

@@ -126,6 +126,11 @@ def resolution(model: Linearization) -> float:
     return model.rounding * (model.cost**0.5 + model.rounding) + 4 * EPS * model.cost
 
 
+def is_near_rounding(model: Linearization) -> bool:
+    """Test whether the residual has at most four digits left to lose."""
+    return model.cost <= (1e4 * model.rounding) ** 2
+
+
 def true_cost(model: Linearization) -> float:
     """Return the cost in the user's units."""
     return float(model.cost) * model.residual_unit * model.residual_unit

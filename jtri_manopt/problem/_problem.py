@@ -87,7 +87,7 @@ class JointTriangularization(pymanopt.Problem):
         ndarray, shape (d, d)
         """
         if beta is None:
-            start = starts.default_start(self._family.stack, np.random.default_rng(rng))
+            start = starts.scaled_start(self._family, np.random.default_rng(rng))
         else:
             start = starts.chosen_start(self._family, beta)
         if _manifolds.is_reflected(self.manifold, start):

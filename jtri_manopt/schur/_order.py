@@ -14,8 +14,9 @@ from jtri_manopt._base.linalg import (
     squared_gaps,
     squared_norm,
 )
+from jtri_manopt._triangular import verdicts
 from jtri_manopt._triangular.stacks import diagonals, rotate_pair
-from jtri_manopt.solve._runner import Attempt, Runner
+from jtri_manopt.solve._runner import Run, Runner
 
 Order: TypeAlias = Callable[[Array], Any] | ArrayLike
 
@@ -30,32 +31,46 @@ def checked_order(order: Order | None, size: int) -> Any:
     return checks.as_permutation(order, "order, unless a key function,", size)
 
 
-def reordered(attempt: Attempt, runner: Runner, order: Any) -> Attempt:
-    """Return the minimum that has the requested order, or raise ValueError."""
+def permutation_of(order: Any, eigenvalues: Array) -> Array:
+    """Return the permutation, (d,), that a checked order makes of these, (N, d)."""
     if not callable(order):
-        return _permuted(attempt, runner, order)
-    for _ in range(_SORTING_PASSES):
-        eigenvalues = attempt.family.diagonals(attempt.model.point).T
-        keys = [order(eigenvalue) for eigenvalue in eigenvalues]
-        keys = [tuple(k.flat) if isinstance(k, np.ndarray) else k for k in keys]
-        permutation = np.array(sorted(range(len(keys)), key=keys.__getitem__))
-        attempt = _permuted(attempt, runner, permutation)
-    return attempt
+        return np.arange(eigenvalues.shape[1]) if order is None else order
+    keys = [order(eigenvalue) for eigenvalue in eigenvalues.T]
+    keys = [tuple(k.flat) if isinstance(k, np.ndarray) else k for k in keys]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__))
 
 
-def _permuted(attempt: Attempt, runner: Runner, permutation: Array) -> Attempt:
+def reordered(run: Run, runner: Runner, order: Any, factors: Array) -> Run:
+    """Return the minimum that has the requested order, or raise ValueError.
+
+    ``factors``, (N,), take the run's eigenvalues to the units of a key function.
+    """
+    for _ in range(0 if order is None else _SORTING_PASSES if callable(order) else 1):
+        eigenvalues = factors[:, None] * run.family.diagonals(run.model.point)
+        run = _permuted(run, runner, permutation_of(order, eigenvalues))
+    return run
+
+
+def _permuted(run: Run, runner: Runner, permutation: Array) -> Run:
     if (np.diff(permutation) > 0).all():
-        return attempt
-    rotation = _bubble_sort(attempt.model.rotated, np.argsort(permutation))
-    start = reorthonormalize(attempt.model.point @ rotation)
-    moved = runner.run(attempt.family, start)
-    if not attempt.explains(moved.model.cost, attempt.freedom):
-        raise _refusal(
-            f"the relative residual would rise from {attempt.relative_residual:.2g} "
-            f"to {moved.relative_residual:.2g}"
+        return run
+    rotation = _bubble_sort(run.model.rotated, np.argsort(permutation))
+    start = reorthonormalize(run.model.point @ rotation)
+    moved = runner.run(run.family, start)
+    family = run.family
+    variance = verdicts.residual_variance(family, moved.model)
+    if not (
+        verdicts.is_exact(family, moved.model)
+        or verdicts.could_be_noise(family, run.model, variance, family.freedom)
+    ):
+        before, after = (
+            verdicts.relative_residual(family, each.model) for each in (run, moved)
         )
-    wanted = diagonals(attempt.model.rotated)[:, permutation]
-    if not _lines_up(diagonals(moved.model.rotated), wanted, attempt.family.norm):
+        raise _refusal(
+            f"the relative residual would rise from {before:.2g} to {after:.2g}"
+        )
+    wanted = diagonals(run.model.rotated)[:, permutation]
+    if not _lines_up(diagonals(moved.model.rotated), wanted, run.family.norm):
         raise _refusal("there is no minimum with that order")
     return moved
 

@@ -1,154 +1,185 @@
-"""Find the right field and the right basin for a family of unknown kind.
+"""Find the field and the basin of a scaled family, from the evidence of its noise."""
 
-One run is enough if it leaves a residual that looks like noise. Otherwise the
-family may have complex eigenvalues, or the run may have ended in a poor minimum.
-"""
-
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri
 
 from jtri_manopt._base.linalg import (
     Array,
-    lower_mask,
     orthonormal_factor,
     phase,
     squared_gaps,
     squared_modulus,
     squared_norm,
 )
-from jtri_manopt._triangular.deflation import deflation_basis, may_not_commute
+from jtri_manopt._base.status import Status
+from jtri_manopt._triangular import verdicts
+from jtri_manopt._triangular.deflation import deflation_basis
+from jtri_manopt._triangular.eigenbasis import RESOLVED, Eigenbasis, exact_eigenbasis
 from jtri_manopt._triangular.eigenvectors import (
     eigenvalue_conditions,
     triangular_eigenvectors,
 )
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.stacks import diagonals
-from jtri_manopt._triangular.starts import default_start
-from jtri_manopt.solve._runner import Attempt, Runner
+from jtri_manopt._triangular.starts import default_start, may_depend_on_order
+from jtri_manopt.solve._runner import Run, Runner
 
-# A relative residual above this is suspect however evenly it is spread.
-_LARGE_RESIDUAL = 0.05
 _RESTARTS = 4
 
 
 class Search:
-    """The runs that `joint_schur` makes on one family.
+    """The runs that it takes to triangularize one family.
 
     Parameters
     ----------
-    problem : Family
+    family : Family
     runner : Runner
     rng : numpy.random.Generator
+    may_go_complex : bool
+        Whether a real family may end on the unitary group.
     """
 
     def __init__(
-        self, problem: Family, runner: Runner, rng: np.random.Generator
+        self,
+        family: Family,
+        runner: Runner,
+        rng: np.random.Generator,
+        may_go_complex: bool,
     ) -> None:
-        self._problem, self._runner, self._rng = problem, runner, rng
+        self._family, self._runner, self._rng = family, runner, rng
+        self._may_go_complex = may_go_complex and not (
+            family.is_complex or family.is_hermitian
+        )
 
-    def run(self, start: Array | None, may_go_complex: bool) -> Attempt:
-        """Return the best attempt. A given start is left only for the complex field."""
-        may_restart = start is None
-        if start is None:
-            start = default_start(self._problem.stack, self._rng)
-            # A real run on complex eigenvalues is slow, so spare it if we can.
-            if (
-                may_go_complex
-                and self._is_poor_start(start)
-                and self._complex is not None
-                and _is_surely_not_real(self._complex)
+    def directly(self) -> Run | None:
+        """Return the run from an exact family's eigenvectors, if they are simple."""
+        family = self._family
+        if (basis := exact_eigenbasis(family, self._rng)) is None:
+            return None
+        if basis.vectors.dtype.kind == "c":
+            if not (family.is_complex or self._may_go_complex):
+                return None
+            family = family.over_complex()
+        flag = orthonormal_factor(basis.corrected(basis.correction()))
+        return self._runner.run(family, flag.astype(family.stack.dtype, copy=False))
+
+    def from_default_start(self) -> Run:
+        """Return the best run, in the field that the data ask for."""
+        family = self._family
+        start, has_pairs = default_start(family, self._rng)
+        # A real run on complex eigenvalues is slow, so spare it if we can.
+        if (
+            self._may_go_complex
+            and has_pairs
+            and _pencil_is_complex(family, self._rng)
+            and _is_surely_complex(self._complex)
+        ):
+            return self._complex
+        run = self._restarted(self._runner.run(family, start))
+        if not self._doubts_field(run, has_pairs):
+            return run
+        if _fits_better(self._complex, run):
+            real_start = _nearest_real_basis(self._complex.result.point)
+            run = _lower(run, self._runner.run(family, real_start))
+        return self._complex if _needs_complex(run, self._complex) else run
+
+    def from_start(self, start: Array) -> Run:
+        """Return the run from a user's start, unless the other field fits better."""
+        run = self._runner.run(self._family, start)
+        if self._doubts_field(run, has_pairs=True):
+            pencil = self._rng.standard_normal(self._family.count) @ self._family.stack
+            if np.linalg.eigvals(pencil).imag.any() and _needs_complex(
+                run, self._complex
             ):
                 return self._complex
-        attempt = self._runner.run(self._problem, start)
-        if not _is_suspect(attempt):
-            return attempt
-        if may_restart:
-            attempt = self._restarted(attempt)
-        if may_go_complex and _is_suspect(attempt) and self._complex is not None:
-            if may_restart and _fits_better(self._complex, attempt):
-                real_start = _nearest_real_basis(self._complex.result.point)
-                attempt = _lower(attempt, self._runner.run(self._problem, real_start))
-            if _needs_complex(attempt, self._complex):
-                return self._complex
-        return attempt
+        return run
+
+    def _doubts_field(self, run: Run, has_pairs: bool) -> bool:
+        """Test for too much residual: overall, or in the entry that a pair fills."""
+        family, model = run.family, run.model
+        if not self._may_go_complex or was_cut_short(run):
+            return False
+        return verdicts.exceeds(family, model, family.noise.triangular_variance) or (
+            has_pairs and verdicts.stands_out(family, model)
+        )
 
     @cached_property
-    def _complex(self) -> Attempt | None:
-        """The attempt on the unitary group; None if the pencils give no cause."""
-        stack = self._problem.stack
-        betas = self._rng.standard_normal((2, stack.shape[1]))
-        if not any(np.linalg.eigvals(beta @ stack).imag.any() for beta in betas):
-            return None
-        problem = self._problem.over_complex()
-        attempt = self._runner.run(problem, default_start(problem.stack, self._rng))
-        return self._restarted(attempt)
+    def _complex(self) -> Run:
+        family = self._family.over_complex()
+        start = default_start(family, self._rng).point
+        return self._restarted(self._runner.run(family, start))
 
-    def _is_poor_start(self, start: Array) -> bool:
-        stack = self._problem.stack
-        probe = start.T @ (self._rng.standard_normal(stack.shape[1]) @ stack) @ start
-        lower = probe * lower_mask(len(probe))
-        return squared_norm(lower) > _LARGE_RESIDUAL**2 * squared_norm(probe)
-
-    def _restarted(self, attempt: Attempt) -> Attempt:
-        starts = self._other_starts(attempt.family.stack)
-        while _is_suspect(attempt) and (start := next(starts, None)) is not None:
-            attempt = _lower(attempt, self._runner.run(attempt.family, start))
-        return attempt
-
-    def _other_starts(self, stack: Array) -> Iterator[Array]:
-        # In a commuting family every order is right, and a restart gains nothing.
-        if len(stack) > 2 and may_not_commute(stack, self._rng):
-            for _ in range(_RESTARTS):
-                if (start := deflation_basis(stack, self._rng)) is None:
-                    return
-                yield start
+    def _restarted(self, run: Run) -> Run:
+        """Try other orders of the eigenvalues, if the order can matter."""
+        family, noise = run.family, run.family.noise
+        for _ in range(
+            _RESTARTS if family.size > 2 and may_depend_on_order(family) else 0
+        ):
+            is_settled = was_cut_short(run) or not verdicts.exceeds(
+                family, run.model, noise.triangular_variance
+            )
+            if (
+                is_settled
+                or (start := deflation_basis(family.stack, self._rng)) is None
+            ):
+                break
+            run = _lower(run, self._runner.run(family, start))
+        return run
 
 
-def _lower(first: Attempt, second: Attempt) -> Attempt:
+def was_cut_short(run: Run) -> bool:
+    """Test whether the user's callback or time limit ended the run."""
+    return run.result.status in (Status.CALLBACK, Status.MAX_TIME)
+
+
+def _lower(first: Run, second: Run) -> Run:
     return second if second.model.cost < first.model.cost else first
 
 
-def _is_suspect(attempt: Attempt) -> bool:
-    """Test whether the residual could be more than noise: large, or concentrated."""
-    if attempt.is_exact or attempt.result.status in ("callback", "max-time"):
-        return False
-    rotated = attempt.model.rotated
-    size, count = len(rotated), np.count_nonzero(attempt.family.weights)
-    if size < 4 or count < 2 or attempt.relative_residual > _LARGE_RESIDUAL:
-        return True
-    energies = np.einsum("inj,inj->ij", rotated.conj(), rotated).real
-    energies = energies[lower_mask(size, bool)]
-    spread = chdtri(count - 1, 1e-3 / len(energies)) / (count - 1)
-    return energies.max() > min(spread, len(energies) / 4) * energies.mean()
+def _pencil_is_complex(family: Family, rng: np.random.Generator) -> bool:
+    """Test whether a pencil has imaginary parts that the noise cannot have made."""
+    beta = rng.standard_normal(family.count)
+    pencil = (beta / np.linalg.norm(beta)) @ family.stack
+    with np.errstate(all="ignore"):
+        try:
+            basis = Eigenbasis(pencil[:, None], np.linalg.eig(pencil)[1])
+        except np.linalg.LinAlgError:
+            return False
+        errors = family.noise.triangular_variance**0.5 * basis.conditions
+        return bool((np.abs(basis.eigenvalues.imag) > RESOLVED * errors).any())
 
 
-def _fits_better(complex_fit: Attempt, real_fit: Attempt) -> bool:
-    """Test whether the costs differ by more than noise and order can explain."""
-    count = len(real_fit.family.weights)
-    allowance = 4 * count + 5 * (2 * complex_fit.freedom) ** 0.5
-    excess = real_fit.model.cost - complex_fit.model.cost
-    return not real_fit.is_exact and excess > allowance * complex_fit.variance
-
-
-def _needs_complex(real_fit: Attempt, complex_fit: Attempt) -> bool:
-    """Test whether the complex fit is better, and its imaginary parts are why."""
-    imaginary = squared_norm(diagonals(complex_fit.model.rotated).imag)
-    excess = real_fit.model.cost - complex_fit.model.cost
-    return _fits_better(complex_fit, real_fit) and imaginary > excess / 4
-
-
-def _is_surely_not_real(attempt: Attempt) -> bool:
-    """Test for an imaginary part far beyond what the noise can cause."""
-    rotated = attempt.model.rotated
-    eigenvalues, variance = diagonals(rotated), attempt.variance
+def _is_surely_complex(run: Run) -> bool:
+    """Ask the same of the fit, whose residual also shows noise that is not white."""
+    rotated = run.model.rotated
+    eigenvalues = diagonals(rotated)
+    variance = verdicts.residual_variance(run.family, run.model)
+    variance *= verdicts.variance_ratio_limit(1, run.family.freedom)
     with np.errstate(over="ignore", invalid="ignore"):
         basis = triangular_eigenvectors(rotated, squared_gaps(eigenvalues) + variance)
         errors = variance * eigenvalue_conditions(basis) ** 2
         imaginary = squared_modulus(eigenvalues.imag).mean(axis=0)
-        return attempt.freedom != 1 and bool((imaginary > 1e4 * errors).any())
+        return bool((imaginary > RESOLVED**2 * errors).any())
+
+
+def _fits_better(complex_fit: Run, real_fit: Run) -> bool:
+    """Test whether the costs differ by more than noise and order can explain.
+
+    Each order has its own χ² cost, which is given five standard deviations; a pair
+    that noise has made complex adds a few variances for each matrix.
+    """
+    family = complex_fit.family
+    allowance = 4 * family.count + 5 * (2 * family.freedom) ** 0.5
+    variance = verdicts.residual_variance(family, complex_fit.model)
+    return real_fit.model.cost - complex_fit.model.cost > allowance * variance
+
+
+def _needs_complex(real_fit: Run, complex_fit: Run) -> bool:
+    """Test whether the complex fit is better, and its imaginary parts are why."""
+    imaginary = squared_norm(diagonals(complex_fit.model.rotated).imag)
+    excess = real_fit.model.cost - complex_fit.model.cost
+    return _fits_better(complex_fit, real_fit) and imaginary > excess / 4
 
 
 def _nearest_real_basis(point: Array) -> Array:

@@ -1,16 +1,16 @@
 """Run an optimizer on a problem: the part that all front doors share."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
-from scipy.special import fdtri
 
-from jtri_manopt._base.linalg import EPS, Array
+from jtri_manopt._base.linalg import Array
+from jtri_manopt._base.pymanopt_private import options_of, with_options
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt.optimizers._descent import Descent
@@ -20,58 +20,12 @@ from jtri_manopt.solve._foreign import run_foreign
 from jtri_manopt.solve._registry import build_optimizer
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """A finished run, and what its residual says. Costs are in the model's units."""
+class Run(NamedTuple):
+    """A finished run on a family, and the linearization at its last point."""
 
     family: Family
     result: Result
     model: SchurModel
-    known_variance: float | None = None
-
-    @property
-    def relative_residual(self) -> float:
-        """``√cost`` over the norm of the traceless matrices."""
-        return self.model.cost**0.5 / (self.family.norm or 1.0)
-
-    @property
-    def rounding(self) -> float:
-        """A generous bound on the residual norm that rounding alone leaves."""
-        return 50 * EPS * self.family.stored_norm
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the residual is at rounding level."""
-        return self.model.cost <= self.rounding**2
-
-    @property
-    def freedom(self) -> int:
-        """The residual's degrees of freedom."""
-        size, count = len(self.model.point), np.count_nonzero(self.family.weights)
-        return int(count - 1) * size * (size - 1) // 2
-
-    @property
-    def variance(self) -> float:
-        """The noise variance of one entry, at least that of rounding."""
-        floor = self.rounding**2 / self.model.rotated.size
-        estimate = self.model.cost / self.freedom if self.freedom else 0.0
-        variance = estimate if self.known_variance is None else self.known_variance
-        return max(variance, floor, 1e-100)
-
-    def explains(self, cost: float, freedom: int) -> bool:
-        """Test whether another fit's cost could come from the same noise.
-
-        A factor of 10 allows for noise that differs between entries. With few
-        degrees of freedom an F-test allows more, as long as the fit is close.
-        """
-        factor = 10.0
-        if (
-            self.known_variance is None
-            and self.freedom
-            and cost < (0.05 * self.family.norm) ** 2
-        ):
-            factor = max(factor, fdtri(max(freedom, 1), self.freedom, 1 - 1e-3))
-        return cost <= factor * freedom * self.variance + self.rounding**2
 
 
 class Runner:
@@ -90,10 +44,22 @@ class Runner:
         self._explicit = set(options)
         self._callback, self._progress = callback, progress
 
-    def run(self, family: Family, start: Array) -> Attempt:
+    def run(self, family: Family, start: Array) -> Run:
         """Minimize a triangularization cost from an orthonormal start; never warn."""
         result, model = self.minimize(family, start)
-        return Attempt(family, result, model or family.linearize(result.point))
+        return Run(family, result, model or family.linearize(result.point))
+
+    def scout(self) -> "Runner":
+        """Return a silent Gauss-Newton, for runs on another cost than the user's."""
+        return Runner(
+            "gauss-newton", {"max_time": options_of(self.optimizer)["max_time"]}
+        )
+
+    def accept(self, family: Family, point: Array) -> Run:
+        """Report a point that is known to be the minimum as a run of no steps."""
+        resting = copy.copy(self)
+        resting.optimizer = with_options(self.optimizer, min_gradient_norm=np.inf)
+        return resting.run(family, point)
 
     def minimize(
         self, problem: Family | pymanopt.Problem, start: Any

@@ -9,6 +9,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from jtri_manopt._base.linalg import Array, Seed
 from jtri_manopt._base.status import warn_unless_converged
+from jtri_manopt._triangular.verdicts import relative_residual
 from jtri_manopt.certificates._callbacks import (
     Certifiers,
     certify,
@@ -17,7 +18,7 @@ from jtri_manopt.certificates._callbacks import (
 from jtri_manopt.optimizers._descent import Descent
 from jtri_manopt.optimizers._result import Callback, Result
 from jtri_manopt.problem._problem import JointTriangularization, family_of
-from jtri_manopt.solve._runner import Attempt, Runner
+from jtri_manopt.solve._runner import Run, Runner
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -107,7 +108,7 @@ def solve(
             initial_point = problem.initial_point(rng=rng)
         result, model = runner.minimize(problem, initial_point)
         model = model or problem.linearize(result.point)
-        finished = finish(Attempt(family_of(problem), result, model), runner)
+        finished = finish(Run(family_of(problem), result, model), runner)
         certify(problem, finished, certifiers)
         return finished
     if initial_point is None:
@@ -120,12 +121,12 @@ def solve(
     return result
 
 
-def finish(attempt: Attempt, runner: Runner) -> SchurResult:
+def finish(run: Run, runner: Runner) -> SchurResult:
     """Complete the result, and warn if it has not converged."""
     result = SchurResult(
-        **vars(attempt.result),
-        triangular=attempt.family.triangular_from(attempt.model),
-        relative_residual=attempt.relative_residual,
+        **vars(run.result),
+        triangular=run.family.triangular_from(run.model),
+        relative_residual=relative_residual(run.family, run.model),
     )
     warn_unless_converged(result.status, str(runner.optimizer))
     return result

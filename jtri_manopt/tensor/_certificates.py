@@ -67,7 +67,7 @@ class _ComponentCallback(abc.ABC):
     def __call__(self, problem: ObservableProblem, result_or_point: Any) -> Any:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
         point = point_of(result_or_point)
-        center = checked_problem(problem)._diagonals(point)
+        center = np.einsum("nii->ni", checked_problem(problem).triangular(point))
         noise = self._sigma + _rounding(problem)
         fields: dict[str, Any] = {"center": center}
         try:

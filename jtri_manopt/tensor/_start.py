@@ -8,6 +8,7 @@ from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.pencils import pencil_start
 from jtri_manopt._triangular.stacks import diagonals
+from jtri_manopt._triangular.verdicts import is_exact
 from jtri_manopt.solve._runner import Runner
 from jtri_manopt.tensor import _theta
 from jtri_manopt.tensor._products import cube_root, full_tensor, khatri_rao
@@ -32,12 +33,12 @@ def triangular_factors(
         nudged = core + level * gaussian(rng, core.shape, core.dtype.kind == "c")
         return triangular_factors(nudged, mode, runner, rng)[0], Status.STALLED
     problem = Family(_theta.divided(slices, pencil))
-    attempt = runner.run(problem, pencil_start(problem.stack, rng))
-    rotated = attempt.model.rotated
+    run = runner.run(problem, pencil_start(problem.stack, rng)[0])
+    rotated = run.model.rotated
     # Parting two eigenvalues that noise has joined would only amplify the noise.
-    floor = attempt.model.cost / len(pencil) ** 2 + EPS * problem.stored_norm**2
+    floor = run.model.cost / len(pencil) ** 2 + EPS * problem.stored_norm**2
     gaps = squared_gaps(diagonals(rotated)) + floor
-    first = attempt.model.point @ triangular_eigenvectors(rotated, gaps)
+    first = run.model.point @ triangular_eigenvectors(rotated, gaps)
     # Row i of A⁻¹ m_n is c_ni b_iᵀ: a matrix of rank one, over n.
     layers = np.linalg.lstsq(first, np.hstack(list(slices)), rcond=None)[0]
     second = np.linalg.svd(layers.reshape(len(pencil), len(slices), -1), False)[2][:, 0]
@@ -47,8 +48,8 @@ def triangular_factors(
     )
     # Slices that are exactly triangular but have no eigenbasis are a border case.
     misfit = squared_norm(full_tensor(factors) - core) / squared_norm(core)
-    is_defective = attempt.is_exact and misfit > 100 * EPS
-    return factors, Status.DIVERGING if is_defective else attempt.result.status
+    is_defective = is_exact(problem, run.model) and misfit > 100 * EPS
+    return factors, Status.DIVERGING if is_defective else run.result.status
 
 
 def symmetric_factor(core: Array, factors: list[Array]) -> Array:

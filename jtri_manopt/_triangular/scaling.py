@@ -1,0 +1,137 @@
+"""Put a family in the units and the coordinates in which its noise is even.
+
+Both changes are by powers of two, so they add no rounding error, and neither
+changes which flags triangularize the family.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+from scipy.special import chdtri
+
+from jtri_manopt._base.linalg import (
+    Array,
+    binary_scale,
+    orthonormal_factor,
+    squared_modulus,
+)
+from jtri_manopt._triangular import stacks
+from jtri_manopt._triangular.family import Family
+from jtri_manopt._triangular.noise import FALSE_ALARM, ROUNDING, relative_levels
+
+# Random matrices in one unit differ by up to this factor. It costs about one digit,
+# which is not worth a second solve.
+_EVEN = 16
+# The normal equations square the ratio of two matrices' sizes, and should keep half
+# of their digits. So a matrix that holds a signal is never made smaller than this.
+LEAST_SHARE = 1e-4
+
+
+class Scaled(NamedTuple):
+    """A family ``D⁻¹ M_n D / factors[n]``, with ``D = diag(balance)``."""
+
+    family: Family
+    factors: Array
+    balance: Array
+
+    def mapped_back(self, point: Array) -> Array:
+        """Return the orthonormal basis, (d, d), of the same flag in the original."""
+        # Householder QR keeps the digits of small rows if the large ones come first.
+        order = np.argsort(-self.balance, kind="stable")
+        return orthonormal_factor((self.balance[:, None] * point)[order])[
+            np.argsort(order)
+        ]
+
+
+def unscaled(family: Family) -> Scaled:
+    """Return the family as it is."""
+    return Scaled(family, np.ones(family.count), np.ones(family.size))
+
+
+def scaled(family: Family) -> Scaled:
+    """Scale each matrix and balance the coordinates; keep an even family as it is."""
+    plain = _equalized(unscaled(family))
+    # The row and column norms of this matrix are those of the whole family.
+    sizes = np.sqrt(squared_modulus(plain.family.stack).sum(axis=1))
+    balance = get_lapack_funcs("gebal", (sizes,))(sizes, scale=1)[3]
+    if balance.max() < _EVEN * balance.min():
+        return plain
+    matrices = plain.family.matrices * (balance / balance[:, None])
+    balanced = _equalized(
+        Scaled(plain.family.replace(matrices=matrices), plain.factors, balance)
+    )
+    if balanced.family.noise.is_exact:
+        return balanced
+    # Small entries may hold errors of the large ones' size, which this would blow up.
+    same_units = plain.family.replace(matrices=matrices)
+    levels = [
+        np.log(each.noise.likelihood_level or 1e-300) + 4 * np.log(each.scale)
+        for each in (same_units, plain.family)
+    ]
+    return balanced if levels[0] < levels[1] else plain
+
+
+def _equalized(given: Scaled) -> Scaled:
+    """Divide each matrix by about the size of its noise."""
+    family = given.family
+    used = family.weights > 0
+    if np.count_nonzero(used) < 2 or family.size < 2 or _looks_even(family, used):
+        return given
+    scales = binary_scale(family.matrices, axis=(1, 2))
+    units = family.matrices / scales[:, None, None]
+    stored = np.linalg.norm(units, axis=(1, 2))
+    diagonals = np.einsum("nii->ni", units)
+    diagonals -= diagonals.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(units, axis=(1, 2))
+    rounding = (ROUNDING + 2 * family.precision) * stored
+    # The rest are multiples of the identity, up to rounding.
+    live = used & (norms > rounding)
+    with np.errstate(divide="ignore"):
+        roots = np.log2(scales) + np.log2(family.weights) / 2
+        sizes = roots + np.log2(np.where(live, norms, rounding / LEAST_SHARE**2))
+    targets = np.zeros(family.count)
+    order = np.flatnonzero(live)[np.argsort(-sizes[live], kind="stable")]
+    if len(order) > 1:
+        targets[order] = _log_shares(
+            units[order] / norms[order, None, None],
+            rounding[order] / norms[order],
+            sizes[order] - sizes[order[0]],
+        )
+    if len(order) == 0:
+        return given
+    boosts = targets - sizes + sizes[order[0]]
+    boosts = np.where(live, boosts, np.minimum(boosts, boosts[live].min()))
+    if np.ptp(boosts[used & (stored > 0)]) < np.log2(_EVEN):
+        return given
+    # In exponents, as the factors can span more than the range of a double.
+    exponents = sizes[order[0]] - boosts - roots + np.log2(scales)
+    exponents = np.where(used & (stored > 0), exponents, np.log2(scales))
+    factors = np.ldexp(1.0, np.clip(exponents.round(), -1022, 1023).astype(int))
+    matrices = family.matrices / factors[:, None, None]
+    equalized = family.replace(matrices=matrices, weights=used.astype(float))
+    return Scaled(equalized, given.factors * factors, given.balance)
+
+
+def _looks_even(family: Family, used: Array) -> bool:
+    """Test whether the matrices, with their traces, are of one size."""
+    shifts = np.sqrt(family.weights) * family.shifts / family.scale
+    sizes = np.hypot(stacks.norms(family.stack), np.abs(shifts) * family.size**0.5)
+    return bool(sizes[used].max() < _EVEN * sizes[used].min())
+
+
+def _log_shares(units: Array, rounding: Array, given: Array) -> Array:
+    """Return log₂ of the size that each matrix deserves, the best one having 1."""
+    size = units.shape[1]
+    levels = relative_levels(units, rounding)
+    # The lower χ² limit of the level of unrelated matrices; it is 1 for large d.
+    freedom = size * (size - 1)
+    chance = min(0.5, (chdtri(freedom, 1 - FALSE_ALARM) / freedom) ** 0.5)
+    has_signal = levels < chance
+    if not has_signal.any():
+        is_triangular = Family(units).noise.may_not_commute
+        return np.zeros(len(units)) if is_triangular else given
+    shares = np.log2(levels[has_signal].min() / levels)
+    return np.where(
+        has_signal, np.maximum(shares, np.log2(LEAST_SHARE)), np.minimum(shares, given)
+    )

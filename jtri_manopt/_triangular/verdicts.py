@@ -1,0 +1,114 @@
+"""Judge the residual of a triangularization against the noise, and against chance."""
+
+import math
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from jtri_manopt._base.linalg import squared_gaps, squared_modulus, squared_norm
+from jtri_manopt._triangular import stacks
+from jtri_manopt._triangular.family import Family
+from jtri_manopt._triangular.noise import EXACT, FALSE_ALARM
+from jtri_manopt._triangular.schur_model import SchurModel
+
+# The residual's level over the commutators' is 0.4 to 1.8 for right fits, and 29 or
+# more for real fits of complex spectra. This is their geometric middle, squared.
+UNEXPLAINED = 50.0
+# How much a variance may be off because the noise differs between entries.
+UNEVEN = 10.0
+# Noisy multiples of the identity have the residual of unrelated matrices, and no
+# test parts the two. By convention they are the former below this share of the whole.
+_SCALAR_NOISE = 0.02
+
+
+def relative_residual(family: Family, model: SchurModel) -> float:
+    """Return ``√cost`` over the norm of the traceless matrices."""
+    return model.cost**0.5 / (family.norm or 1.0)
+
+
+def residual_variance(family: Family, model: SchurModel) -> float:
+    """Return the variance of one entry that the residual implies, or rounding's."""
+    estimate = model.cost / family.freedom if family.freedom else 0.0
+    return max(estimate, family.noise.rounding, 1e-100)
+
+
+def is_exact(family: Family, model: SchurModel) -> bool:
+    """Test whether the residual is no more than a computation leaves."""
+    rounding = family.noise.rounding * model.rotated.size
+    return model.cost <= rounding + (EXACT * family.norm) ** 2
+
+
+def exceeds(family: Family, model: SchurModel, variance: float) -> bool:
+    """Test whether the residual as a whole is more than this noise leaves."""
+    allowed = UNEXPLAINED * variance * max(family.freedom, 1)
+    return model.cost > allowed and not is_exact(family, model)
+
+
+def stands_out(family: Family, model: SchurModel) -> bool:
+    """Test whether one entry of the residual is more than the noise leaves.
+
+    The limit is that of the largest of so many χ² variables.
+    """
+    if is_exact(family, model):
+        return False
+    freedom = max(np.count_nonzero(family.weights) - 1, 1)
+    limit = chdtri(freedom, FALSE_ALARM / math.comb(family.size, 2))
+    return stacks.lower_energies(model.rotated).max() > limit * family.noise.variance
+
+
+def is_poor_fit(family: Family, model: SchurModel) -> bool:
+    """Test whether no noise that agrees with the commutators leaves this residual.
+
+    Noise that is not white can hide from them between close eigenvalues. So each
+    entry of the residual counts by how much it would add to a commutator.
+    """
+    if not exceeds(family, model, family.noise.variance):
+        return False
+    stack = model.rotated
+    coupling = np.triu(squared_modulus(stack).sum(axis=1), 1)
+    gains = squared_gaps(stacks.diagonals(stack))
+    gains += coupling.sum(axis=0)[:, None] + coupling.sum(axis=1)
+    visible = (stacks.lower_energies(stack) * gains).sum()
+    typical_gain = 2 * squared_norm(stack) / family.size
+    allowed = UNEXPLAINED * family.noise.variance * max(family.freedom, 1)
+    return visible > allowed * typical_gain
+
+
+def is_structureless(family: Family, model: SchurModel) -> bool:
+    """Test whether unrelated matrices could have left this residual.
+
+    Of their lower triangles' energy, a minimum leaves the share ``(1 − 1/√N)^p``.
+    The powers are fitted to Gaussian families with d from 2 to 16 and N from 2 to 36,
+    whose means they match within a tenth from d = 5 on.
+    """
+    if not family.freedom or model.cost**0.5 <= _SCALAR_NOISE * family.stored_norm:
+        return False
+    size, count = family.size, np.count_nonzero(family.weights)
+    power = 1.2 if family.is_hermitian else 1.6
+    is_symmetric = family.is_hermitian and family.matrices.dtype.kind != "c"
+    chance = size / (size + 1 + is_symmetric) / 2 * (1 - count**-0.5) ** power
+    # Their lower χ² limit. With few degrees of freedom it would reject everything,
+    # and half the residual of chance is taken as structure.
+    limit = max(0.9 * chdtri(family.freedom, 1 - FALSE_ALARM) / family.freedom, 0.25)
+    return model.cost > limit * chance * family.norm**2
+
+
+def variance_ratio_limit(freedom: int, reference_freedom: int) -> float:
+    """Return how far one estimate of a variance may exceed another: an F quantile."""
+    if not reference_freedom:
+        return 1.0
+    return float(fdtri(max(freedom, 1), reference_freedom, 1 - FALSE_ALARM))
+
+
+def could_be_noise(
+    family: Family, model: SchurModel, variance: float, freedom: int
+) -> bool:
+    """Test whether another estimate of the variance agrees with this residual.
+
+    With few degrees of freedom an F-test allows more than `UNEVEN`, unless that
+    would call a residual noise that is a good part of the matrices.
+    """
+    limit = UNEVEN
+    if variance * freedom < (0.05 * family.norm) ** 2:
+        limit = max(limit, variance_ratio_limit(freedom, family.freedom))
+    return variance <= limit * residual_variance(family, model)

@@ -1,0 +1,124 @@
+"""What `joint_eig` returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from jtri_manopt._base.linalg import Array
+from jtri_manopt._base.status import Status
+from jtri_manopt._base.summary import brief, summary
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Cluster:
+    """Joint eigenvalues that are equal to within the noise.
+
+    Attributes
+    ----------
+    indices : tuple of int
+        Their columns in the result.
+    mean : ndarray, shape (N,)
+        Far more accurate than its members, if the eigenvalue is defective.
+    """
+
+    indices: tuple[int, ...]
+    mean: Array
+
+    @property
+    def multiplicity(self) -> int:
+        """The number of members."""
+        return len(self.indices)
+
+    def __repr__(self) -> str:
+        return f"Cluster(indices={self.indices}, mean={brief(self.mean)})"
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class EigResult:
+    """The result of `joint_eig`.
+
+    Attributes
+    ----------
+    eigenvalues : ndarray, shape (N, d)
+        Column ``i`` is one joint eigenvalue. In a commuting family, the members of
+        a cluster are all given its mean.
+    eigenvectors : ndarray, shape (d, d), or None
+        Unit columns, each with its largest entry positive. None if no common
+        eigenbasis exists.
+    reason : str
+        Why none exists; otherwise empty.
+    noise : float
+        The noise's standard deviation on one entry of a matrix of weight 1. NaN if
+        it was not given and cannot be estimated: for N = 1 or d = 1. If the levels
+        differ, it is their root mean square.
+    noise_levels : ndarray, shape (N,)
+        The same for each matrix, in its own units.
+    backward_errors : ndarray, shape (d,)
+        How far the matrices are from having each joint eigenvalue: a bound on
+        ``√Σ_n ‖ΔM_n‖² / ‖M_n‖²``, in Frobenius norms.
+    clusters : tuple of Cluster
+        One for each distinct joint eigenvalue.
+    method : str
+        Which estimate the eigenvalues are.
+    refined : bool
+        Whether they are a least-squares fit with a full eigenbasis.
+    relative_residual : float
+        That of the triangularization, on the matrices as scaled and weighted.
+    status : Status
+    """
+
+    eigenvalues: Array
+    eigenvectors: Array | None
+    reason: str
+    noise: float
+    noise_levels: Array
+    backward_errors: Array
+    method: str
+    clusters: tuple[Cluster, ...]
+    refined: bool
+    relative_residual: float
+    status: Status
+    _errors: Callable[[], Array] = field(repr=False)
+
+    @cached_property
+    def standard_errors(self) -> Array:
+        """The estimated RMS error of each eigenvalue, (N, d); computed on first use.
+
+        It assumes independent noise of one variance within each matrix, and is a
+        first-order estimate. A cluster's errors include its members' scatter.
+        """
+        return self._errors()
+
+    @property
+    def sigma(self) -> float:
+        """The noise as the certificates take it: ``noise · d``, a Frobenius norm."""
+        return self.noise * self.eigenvalues.shape[1]
+
+    @property
+    def has_eigenbasis(self) -> bool:
+        """Whether common eigenvectors span the space, to within the noise."""
+        return self.eigenvectors is not None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iterations converged, to an answer that the noise explains."""
+        return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        repeats = [c.multiplicity for c in self.clusters if c.multiplicity > 1]
+        rows = {
+            "eigenvalues": self.eigenvalues,
+            "eigenvectors": self.reason or self.eigenvectors,
+            "multiplicities": ", ".join(map(str, repeats)) or "all 1",
+            "estimate": self.method,
+            "noise": self.noise,
+            "noise_levels": self.noise_levels
+            if np.ptp(self.noise_levels) > 0
+            else None,
+            "backward_errors": f"at most {self.backward_errors.max():.2g}",
+            "relative_residual": self.relative_residual,
+            "status": self.status,
+        }
+        return summary("EigResult", rows)

@@ -1,0 +1,64 @@
+"""Check an answer against the matrices as they were given."""
+
+import numpy as np
+
+from jtri_manopt._base.linalg import (
+    Array,
+    adjoint,
+    binary_scale,
+    safe_norm,
+    squared_modulus,
+)
+from jtri_manopt._triangular import stacks
+from jtri_manopt._triangular.common_vectors import shifted_svd
+from jtri_manopt._triangular.noise import EXACT
+from jtri_manopt._triangular.verdicts import UNEXPLAINED
+from jtri_manopt.eig._solution import Solution
+
+
+def explained_error(solution: Solution) -> float:
+    """Return the largest backward error that the noise explains."""
+    family = solution.units.family
+    sizes = safe_norm(family.matrices, axis=(1, 2))
+    levels = solution.variance**0.5 * family.scale / np.sqrt(family.weights)
+    shares = levels[sizes > 0] * family.size / sizes[sizes > 0]
+    return UNEXPLAINED**0.5 * float(safe_norm(np.append(shares, 0))) + EXACT
+
+
+def backward_errors(
+    matrices: Array, eigenvalues: Array, vectors: Array, limit: float
+) -> Array:
+    """Return ``√Σ_n ‖M_n v − λ_n v‖² / ‖M_n‖²`` for each unit vector, (d,).
+
+    Above ``limit`` the vector may be to blame, so the best one is taken instead.
+    """
+    stack, values = _relative(matrices, eigenvalues)
+    residuals = stacks.right_multiply(stack, vectors) - vectors[:, None] * values
+    errors = np.sqrt(squared_modulus(residuals).sum(axis=(0, 1)))
+    errors[~vectors.any(axis=0)] = np.inf
+    for index in np.flatnonzero(~(errors <= limit)):
+        errors[index] = shifted_svd(stack, values[:, index])[0][-1]
+    return errors
+
+
+def flag_errors(matrices: Array, eigenvalues: Array, point: Array) -> Array:
+    """Return the same measure for matrices that share a flag and no eigenvectors.
+
+    It is the change that makes diagonal ``i`` a block of its own, with these values.
+    """
+    stack, values = _relative(matrices, eigenvalues)
+    rotated = stacks.transform(adjoint(point), stack, point)
+    lower = stacks.lower_energies(rotated)
+    # Entry (i, j) below the diagonal is in the way of the diagonals j, ..., i.
+    blocks = np.tril(lower.cumsum(axis=1)).sum(axis=0)
+    misses = squared_modulus(stacks.diagonals(rotated) - values).sum(axis=0)
+    return np.sqrt(blocks + misses)
+
+
+def _relative(matrices: Array, eigenvalues: Array) -> tuple[Array, Array]:
+    """Return the stack and the eigenvalues, with each matrix of norm 1."""
+    scales = binary_scale(matrices, axis=(1, 2))[:, None]
+    stack = np.divide(matrices.transpose(1, 0, 2), scales, order="C")
+    norms = stacks.norms(stack)[:, None]
+    norms[norms == 0] = np.inf
+    return stack / norms, eigenvalues / scales / norms
