@@ -1,4 +1,4 @@
-"""Joint eigenvalue problems from polynomial systems and harmonic retrieval."""
+"""Joint eigenvalue problems from polynomial systems and signal processing."""
 
 import itertools
 
@@ -77,3 +77,17 @@ def esprit_matrices(frequencies, samples, noise, rng):
             for a, b in shifts
         ]
     )
+
+
+def cumulant_matrices(signals):
+    """Whiten the signals, (d, samples), and return JADE's d(d+1)/2 matrices."""
+    size, samples = signals.shape
+    centred = signals - signals.mean(axis=1, keepdims=True)
+    white = np.linalg.svd(centred, full_matrices=False)[2] * samples**0.5
+    unit, matrices = np.eye(size), []
+    for i, j in itertools.combinations_with_replacement(range(size), 2):
+        moment = white * white[i] * white[j] @ white.T / samples
+        pair = np.outer(unit[i], unit[j])
+        cumulant = moment - unit[i, j] * unit - pair - pair.T
+        matrices.append(cumulant if i == j else 2**0.5 * cumulant)
+    return np.array(matrices)

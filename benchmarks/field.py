@@ -37,6 +37,7 @@ class Trial(NamedTuple):
 def relative_error(found, expected):
     """Return the largest error, each row relative to its largest eigenvalue."""
     sizes = np.abs(expected).max(axis=1, keepdims=True)
+    sizes = np.where(sizes > 0, sizes, 1)
     found, expected = found / sizes, expected / sizes
     return float(np.abs(found[:, matching(found, expected)] - expected).max())
 

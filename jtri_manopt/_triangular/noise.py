@@ -139,7 +139,7 @@ def relative_levels(units: Array, rounding: Array) -> Array:
     noise of both its matrices, so each is tried with several partners.
     """
     count, size, _ = units.shape
-    partners = range(min(np.count_nonzero(units.any(axis=(1, 2))), 5))
+    partners = range(min(int(units.any(axis=(1, 2)).sum()), 5))
     shares = np.full((count, len(partners)), np.inf)
     for m in partners:
         commutators = units @ units[m] - units[m] @ units

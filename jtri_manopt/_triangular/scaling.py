@@ -35,6 +35,11 @@ class Scaled(NamedTuple):
     factors: Array
     balance: Array
 
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the coordinates were changed, which can also magnify errors."""
+        return bool(self.balance.max() > self.balance.min())
+
     def mapped_back(self, point: Array) -> Array:
         """Return the orthonormal basis, (d, d), of the same flag in the original."""
         # Householder QR keeps the digits of small rows if the large ones come first.
@@ -49,12 +54,15 @@ def unscaled(family: Family) -> Scaled:
     return Scaled(family, np.ones(family.count), np.ones(family.size))
 
 
+def equalized(family: Family) -> Scaled:
+    """Scale each matrix, and leave the coordinates alone."""
+    return _equalized(unscaled(family))
+
+
 def scaled(family: Family) -> Scaled:
     """Scale each matrix and balance the coordinates; keep an even family as it is."""
-    plain = _equalized(unscaled(family))
-    # The row and column norms of this matrix are those of the whole family.
-    sizes = np.sqrt(squared_modulus(plain.family.stack).sum(axis=1))
-    balance = get_lapack_funcs("gebal", (sizes,))(sizes, scale=1)[3]
+    plain = equalized(family)
+    balance = _balance(plain.family.stack)
     if balance.max() < _EVEN * balance.min():
         return plain
     matrices = plain.family.matrices * (balance / balance[:, None])
@@ -70,6 +78,30 @@ def scaled(family: Family) -> Scaled:
         for each in (same_units, plain.family)
     ]
     return balanced if levels[0] < levels[1] else plain
+
+
+def _balance(stack: Array) -> Array:
+    """Return the diagonal similarity, (d,), that evens out the rows and columns.
+
+    Counting the diagonal keeps it from chasing entries that no longer matter. But a
+    grading inflates some matrices more than others, so that their diagonals would
+    count for too little or too much. A first pass without diagonals measures that.
+    """
+    energies = squared_modulus(stack)
+    total = energies.sum(axis=1)
+    np.fill_diagonal(total, 0)
+    balance = _balance_of(total)
+    if balance.max() < _EVEN * balance.min():
+        return balance
+    ratios = (balance / balance[:, None])[:, None]
+    before = energies.sum(axis=(0, 2))
+    after = (energies * ratios * ratios).sum(axis=(0, 2))
+    return _balance_of(before / np.where(after > 0, after, 1) @ energies)
+
+
+def _balance_of(energies: Array) -> Array:
+    sizes = np.sqrt(energies)
+    return get_lapack_funcs("gebal", (sizes,))(sizes, scale=1)[3]
 
 
 def _equalized(given: Scaled) -> Scaled:
@@ -130,7 +162,8 @@ def _log_shares(units: Array, rounding: Array, given: Array) -> Array:
     has_signal = levels < chance
     if not has_signal.any():
         is_triangular = Family(units).noise.may_not_commute
-        return np.zeros(len(units)) if is_triangular else given
+        # What is no larger than the rounding of the others may well be just that.
+        return np.where(is_triangular & (given > np.log2(ROUNDING)), 0, given)
     shares = np.log2(levels[has_signal].min() / levels)
     return np.where(
         has_signal, np.maximum(shares, np.log2(LEAST_SHARE)), np.minimum(shares, given)

@@ -1,8 +1,11 @@
 """Decide which joint eigenvalues are equal, up to the noise."""
 
+import math
+
 import numpy as np
 from scipy.cluster.hierarchy import ClusterNode, linkage, to_tree
 from scipy.spatial.distance import squareform
+from scipy.special import fdtri
 
 from jtri_manopt._base.linalg import (
     Array,
@@ -18,6 +21,7 @@ from jtri_manopt._triangular.eigenvectors import (
     triangular_eigenvectors,
 )
 from jtri_manopt._triangular.family import Family
+from jtri_manopt._triangular.noise import FALSE_ALARM, ROUNDING
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt.optimizers._gauss_newton import solve_normal_equations
 
@@ -69,8 +73,12 @@ class _Judge:
     """The evidence about one nearly triangular stack."""
 
     def __init__(self, family: Family, model: SchurModel, variance: float) -> None:
-        self._family, self._model, self._variance = family, model, variance
         self._eigenvalues = stacks.diagonals(model.rotated)
+        # Rounding stretches a diagonal in proportion to its own size.
+        self._rounding = (ROUNDING / _DEVIATES * np.abs(self._eigenvalues).max()) ** 2
+        self._family, self._model = family, model
+        self._variance = variance = variance + self._rounding
+        self._energies = stacks.lower_energies(model.rotated)
         gaps = squared_gaps(self._eigenvalues)
         self.distances = np.sqrt(gaps)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -91,27 +99,49 @@ class _Judge:
         left, right = node.left.pre_order(), node.right.pre_order()
         across = self.distances[np.ix_(left, right)]
         i, j = np.unravel_index(across.argmin(), across.shape)
-        link = [left[i], right[j]]
+        longest, members = [left[i], right[j]], np.array(left + right)
+        firmest = members[self._conditions[members].argmin()]
+        its_link = members[np.argsort(self.distances[firmest, members])[:2]]
         return (
-            self.could_be_equal[link[0], link[1]]
-            and self._scatter_is_noise(left + right)
-            and (node.dist <= self._reach or self._is_eigenvalue(link))
+            self.could_be_equal[longest[0], longest[1]]
+            and self._scatter_is_noise(members, clearance)
+            and (
+                node.dist <= self._reach
+                or (self._is_eigenvalue(longest) and self._is_eigenvalue(its_link))
+            )
         )
 
-    def _scatter_is_noise(self, members: list[int]) -> bool:
+    def _scatter_is_noise(self, members: Array, clearance: float) -> bool:
         """Compare the root of ``Σ |λ_i − mean|²`` with its own standard error."""
         size, count = len(members), self._family.count
         deviations = np.zeros_like(self._eigenvalues)
         values = self._eigenvalues[:, members]
         deviations[:, members] = values - values.mean(axis=1, keepdims=True)
         scatter = squared_norm(deviations) ** 0.5
-        # Triangularizing m x m blocks of noise leaves a scatter of about the first
-        # size. Noise splits a Jordan block by m z times the first-order error.
-        allowed = max((2 * (size - 1) * (count + size)) ** 0.5 + _DEVIATES, 3.3 * size)
-        allowed *= self._variance**0.5
+        # Triangularizing m x m blocks of noise leaves a scatter of about this size.
+        typical = (2 * (size - 1) * (count + size)) ** 0.5
+        # Noise splits a Jordan block by m z times the first-order error.
+        allowed = max(typical + _DEVIATES, 3.3 * size) * self._variance**0.5
+        allowed = min(allowed, typical * self._local_level(members, clearance))
         return scatter <= allowed or scatter <= allowed * self._gain(
             deviations / scatter
         )
+
+    def _local_level(self, members: Array, clearance: float) -> float:
+        """Return the most noise that the members' own residuals allow: an F limit.
+
+        Noise that is not white can be far below its average between these members.
+        The test splits a true cluster as often as distinct eigenvalues, spread over
+        the clearance in a plane, would come within reach of each other by chance.
+        """
+        family = self._family
+        if not family.freedom or verdicts.is_exact(family, self._model):
+            return math.inf
+        freedom = (family.count - 1) * math.comb(len(members), 2)
+        variance = self._energies[np.ix_(members, members)].sum() / freedom
+        variance += family.noise.rounding + self._rounding
+        doubt = max((self._reach / clearance) ** 2, FALSE_ALARM / 10)
+        return (variance * fdtri(family.count, freedom, 1 - doubt)) ** 0.5
 
     def _gain(self, direction: Array) -> float:
         """Return the standard error of ``⟨direction, diagonals⟩`` under unit noise."""
@@ -128,7 +158,7 @@ class _Judge:
         step = solve_normal_equations(model, pull, self._variance, 0.03).step
         return (1 + inner(pull, step)) ** 0.5
 
-    def _is_eigenvalue(self, link: list[int]) -> bool:
+    def _is_eigenvalue(self, link: list[int] | Array) -> bool:
         """Test the middle of a link, as first-order errors can be infinite."""
         middle = self._eigenvalues[:, link].mean(axis=1)
         allowance = residual_allowance(self._family, self._variance)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array, gaussian, squared_modulus, squared_norm
 from jtri_manopt._base.status import Status
-from jtri_manopt._triangular import common_vectors
+from jtri_manopt._triangular import common_vectors, verdicts
 from jtri_manopt._triangular.eigenbasis import Eigenbasis
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
@@ -24,9 +24,8 @@ from jtri_manopt.optimizers._gauss_newton import GaussNewton
 LARGEST_REFINABLE_CONDITION = 1e4
 _SIMULATIONS = 64
 _MAX_ITERATIONS = 200
-# Polishing one eigenvalue costs about one product of two matrices, and the direct
-# path takes about this many products for each matrix anyway.
-_POLISHED_PER_MATRIX = 8
+# Polishing one eigenvalue takes d³ operations. This many take a few milliseconds.
+_POLISHING_WORK = 1_200_000
 
 
 class Estimate(NamedTuple):
@@ -95,19 +94,21 @@ def from_exact_basis(family: Family, basis: Eigenbasis, refine: bool) -> Estimat
         variance = max(
             family.noise.commutator, (EPS * family.norm) ** 2 / basis.rest.size
         )
-    if family.freedom and refine:
+    if family.freedom and refine and (budget := _POLISHING_WORK // family.size**3):
         errors = _quotient_variances(basis.leftover(step), family.count) / variance
-        worst = np.argsort(-errors)[: _POLISHED_PER_MATRIX * family.count]
-        # A gain of less than a digit is not worth it.
-        if len(worst := worst[errors[worst] > 100]):
+        worst = np.argsort(-errors)[:budget]
+        # These variances are rough, so ask for a clear gain.
+        if len(worst := worst[errors[worst] > 4]):
             moved, joint = common_vectors.polished(family.stack, vectors[:, worst])
-            is_better = 10 * joint < errors[worst]
-            better, moved = worst[is_better], moved[:, is_better]
-            if len(better):
-                eigenvalues[:, better] = common_vectors.residuals(family.stack, moved)[
-                    1
-                ]
-                vectors[:, better], gains[better] = moved, joint[is_better]
+            _, quotients = common_vectors.residuals(family.stack, moved)
+            # A change beyond the quotients' own error is the polish's error.
+            changes = squared_modulus(quotients - eigenvalues[:, worst]).mean(axis=0)
+            is_better = (4 * joint < errors[worst]) & (
+                changes < 4 * variance * errors[worst]
+            )
+            better = worst[is_better]
+            eigenvalues[:, better] = quotients[:, is_better]
+            vectors[:, better], gains[better] = moved[:, is_better], joint[is_better]
     # For a moderate condition number all estimates agree, up to rounding.
     refined = refine and np.linalg.norm(basis.conditions) <= LARGEST_REFINABLE_CONDITION
     method = "Rayleigh quotients of exact data"
@@ -127,7 +128,8 @@ def from_modal_noise(
     """Return the Rayleigh quotients, if the noise is nearer white in the eigenbasis.
 
     White noise of variance ``s²`` shows there as ``s² κ_i²``, and noise that is white
-    there as about ``s²``. The rule is at their geometric middle.
+    there as about ``s²``. The rule is at their geometric middle, but never within
+    what chance allows white noise.
     """
     if not family.freedom:
         return None
@@ -135,7 +137,9 @@ def from_modal_noise(
     basis = Eigenbasis(family.stack, vectors)
     step = basis.correction(free)
     errors = _quotient_variances(basis.leftover(step), family.count) / variance
-    if not np.log(errors / basis.conditions + EPS).mean() < 0:
+    chance = verdicts.variance_ratio_limit(family.freedom, family.freedom)
+    shortfalls = basis.conditions**2 / errors
+    if not np.median(shortfalls / np.maximum(basis.conditions, chance)) > 1:
         return None
     basis = Eigenbasis(family.stack, basis.corrected(step))
     return Estimate(

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
-from jtri_manopt._base.linalg import Array, lower_mask, squared_modulus
+from jtri_manopt._base.linalg import Array, lower_mask, squared_gaps, squared_modulus
 from jtri_manopt._triangular import stacks
-from jtri_manopt._triangular.noise import FALSE_ALARM
 from jtri_manopt._triangular.scaling import LEAST_SHARE
 from jtri_manopt.solve._runner import Run, Runner
 
@@ -14,6 +13,8 @@ _ROUNDS = 12
 _WORTH_WEIGHING = 2.0
 # The prior variance of a level's log variance: levels that differ about 5 times.
 _PRIOR_VARIANCE = 10.0
+# How often even noise is taken for uneven. That costs far less than the reverse.
+_DOUBT = 0.02
 
 
 def reweighted(run: Run, runner: Runner) -> tuple[Run, Array | None]:
@@ -23,7 +24,8 @@ def reweighted(run: Run, runner: Runner) -> tuple[Run, Array | None]:
     freedom of each level, and the noise has the variance 1 in the weighted matrices.
     """
     energies, freedoms = _shares(run)
-    if not _is_uneven(energies, freedoms):
+    variances, even = energies / freedoms, run
+    if variances.max() < _WORTH_WEIGHING * variances.min():
         return run, None
     # The levels are shrunk towards those that the matrices were scaled for.
     prior = -np.log(run.family.weights)
@@ -42,7 +44,10 @@ def reweighted(run: Run, runner: Runner) -> tuple[Run, Array | None]:
         if (4 * information * (change - np.median(change)) ** 2).max() < 1:
             break
         energies, freedoms = _shares(run)
-    return run, freedoms
+    # A likelihood ratio test. Before reweighting, one matrix's noise leaks into the
+    # others' residuals, and hides the difference.
+    is_uneven = _deviance(even) - _deviance(run) > chdtri(len(freedoms) - 1, _DOUBT)
+    return (run, freedoms) if is_uneven else (even, None)
 
 
 def widening(freedoms: Array) -> Array:
@@ -71,14 +76,15 @@ def _rounding(run: Run) -> float:
     return max(run.family.noise.rounding, 1e-100)
 
 
-def _is_uneven(energies: Array, freedoms: Array) -> bool:
-    """Apply Bartlett's test for equal variances, and ask that they differ enough."""
-    variances, total, count = energies / freedoms, freedoms.sum(), len(freedoms)
-    statistic = freedoms @ np.log(energies.sum() / total / variances)
-    return bool(
-        statistic > chdtri(count - 1, 10 * FALSE_ALARM)
-        and variances.max() > _WORTH_WEIGHING * variances.min()
-    )
+def _deviance(run: Run) -> float:
+    """Return −2 log of the restricted likelihood of the run's weights."""
+    family, pairs = run.family, lower_mask(run.family.size, bool)
+    cost = run.model.cost + _rounding(run) * family.freedom
+    gaps = squared_gaps(stacks.diagonals(run.model.rotated))[pairs]
+    logs = np.log(family.weights) - 2 * np.log(family.scale)
+    deviance = family.freedom * np.log(cost) - len(gaps) * logs.sum()
+    deviance += np.log(gaps + cost / len(gaps)).sum()
+    return float(deviance) * (2 if family.matrices.dtype.kind == "c" else 1)
 
 
 def _capped(log_variances: Array, energies: Array, size: int) -> Array:

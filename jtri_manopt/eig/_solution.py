@@ -10,7 +10,7 @@ from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import verdicts
 from jtri_manopt._triangular.eigenbasis import exact_eigenbasis
 from jtri_manopt._triangular.family import Family
-from jtri_manopt._triangular.scaling import Scaled, scaled, unscaled
+from jtri_manopt._triangular.scaling import Scaled, equalized, scaled, unscaled
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt.eig import _basis, _estimates, _levels
@@ -70,9 +70,8 @@ def solutions(
     if not _states_noise(family, request) and (direct := _direct(even, request, rng)):
         yield direct
     yield _fitted(family, even, request, rng)
-    # Balancing can also magnify errors, and another pencil can end in another basin.
-    is_balanced = even.balance.max() > even.balance.min()
-    yield _fitted(family, unscaled(family) if is_balanced else even, request, rng)
+    # Another pencil can end in another basin.
+    yield _fitted(family, equalized(family) if even.is_balanced else even, request, rng)
 
 
 def _states_noise(family: Family, request: Request) -> bool:
@@ -161,7 +160,9 @@ def _estimated(
 ) -> Solution:
     """Find the clusters and the eigenvectors, and take the best estimate they allow."""
     family = units.family
-    labels = cluster_labels(family, model, variance)
+    labels = np.arange(family.size)
+    if not verdicts.is_structureless(family, model):
+        labels = cluster_labels(family, model, variance)
     if reason := _basis.why_not_commuting(family, model, variance):
         estimate = _estimates.from_diagonals(
             family, model, np.arange(family.size), variance

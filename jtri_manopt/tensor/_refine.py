@@ -25,7 +25,7 @@ _FEW_STEPS, _MANY_STEPS, _LARGE = 15, 100, 10
 # A run that ends early with this much cancellation was on its way there.
 _SUSPECT = 5
 # A minimum may always have the first; past the second, rounding hides the difference.
-_ALWAYS_RESOLVED, _NEVER_RESOLVED = 50, 1e4
+_ALWAYS_RESOLVED, _NEVER_RESOLVED = 50, 3e3
 _MAX_MERGES = 3
 
 
