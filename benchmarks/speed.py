@@ -1,6 +1,6 @@
 """Compare joint_schur with its rivals: ``python -m benchmarks.speed [PART ...]``.
 
-The parts are rivals, threads, call, symmetric, small and growth; by default all.
+The parts are rivals, threads, call, symmetric, small, growth and paths; by default all.
 The first also redraws docs/speed.png.
 """
 
@@ -8,6 +8,7 @@ import sys
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,6 +21,7 @@ from benchmarks.common import (
     peak_memory,
     print_table,
 )
+from jtri_manopt._triangular import schur_model
 
 SIZES = [(30, 30, 10), (50, 20, 10), (50, 20, 100), (30, 500, 10), (100, 20, 10)]
 SMALL_SIZES = [(3, 3, 5), (5, 5, 5), (10, 10, 10)]
@@ -194,6 +196,44 @@ def growth():
     print_table("Growth of the whole call", rows)
 
 
+def paths():
+    """Switch off each fast path in turn, on a family that it is made for."""
+    model = "schur_model.SchurModel"
+    # What to replace, by what, and on which family.
+    cases = {
+        "dense JᵀJ": ("family.is_small", lambda _: False, planted(8, 5)),
+        "steps in the eigenbasis": (
+            f"{model}.eigenbasis_step",
+            lambda _: None,
+            planted(50, 20),
+        ),
+        "mixtures": (f"{model}.shortcuts", lambda _: iter(()), planted(30, 500)),
+        "single precision panels": (
+            "preconditioner._SINGLE_PRECISION_LIMIT",
+            0,
+            planted(50, 20),
+        ),
+        "a kept preconditioner": ("schur_model._LARGEST_DRIFT", 0, planted(50, 20)),
+        "Hermitian": (
+            "family.HermitianModel",
+            schur_model.SchurModel,
+            planted(64, 50, symmetric=True),
+        ),
+    }
+
+    def without(target, replacement, matrices):
+        with mock.patch(f"jtri_manopt._triangular.{target}", replacement):
+            jt.joint_schur(matrices)
+
+    rows = []
+    for name, case in cases.items():
+        on, off = best_times(
+            [partial(jt.joint_schur, case[2]), partial(without, *case)]
+        )
+        rows.append({"path": name, "without ÷ with": off / on})
+    print_table("The fast paths", rows)
+
+
 PARTS = {
     "rivals": against_rivals,
     "threads": with_all_threads,
@@ -201,6 +241,7 @@ PARTS = {
     "symmetric": symmetric,
     "small": small,
     "growth": growth,
+    "paths": paths,
 }
 
 if __name__ == "__main__":

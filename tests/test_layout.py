@@ -1,6 +1,7 @@
 """Imports run one way, and the public names are the promised ones."""
 
 import ast
+import importlib
 import inspect
 import re
 from pathlib import Path
@@ -67,3 +68,17 @@ def test_public_names_are_fixed_and_documented(module):
     for name in module.__all__:
         assert inspect.getdoc(getattr(module, name)) or name == "OPTIMIZERS"
         assert re.search(rf"`(\w+\.)?{name}[`(]", manual), name
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("eig", "Cluster EigResult joint_eig"),
+        ("schur", "joint_schur"),
+        ("solve", "SchurResult solve"),
+        ("ground_truth", "GroundTruth"),
+    ],
+)
+def test_released_import_paths(module, names):
+    found = importlib.import_module(f"jtri_manopt.{module}")
+    assert all(getattr(found, name) is getattr(jt, name) for name in names.split())

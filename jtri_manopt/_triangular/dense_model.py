@@ -1,5 +1,6 @@
 """The linearization of a small problem, where forming ``J`` is the fast way."""
 
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -19,7 +20,6 @@ def is_small(stack: Array) -> bool:
 class DenseSchurModel(SchurModel):
     """A `SchurModel` whose preconditioner is a Cholesky factorization of ``JᵀJ``."""
 
-    _has_shortcut = False
     _factored: tuple[float, Array] | None = None
 
     def gradient(self) -> Array:
@@ -34,7 +34,8 @@ class DenseSchurModel(SchurModel):
             self._factored = (damping, factor)
         return self._unpack(cholesky_solve(self._factored[1], self._pack(vector)))
 
-    _roughly_precondition = precondition
+    def shortcuts(self) -> Iterator[SchurModel]:
+        return iter(())
 
     def move(self, step: Array) -> SchurModel:
         return self.at(self._retract(step))

@@ -18,18 +18,18 @@ class HermitianModel(SchurModel):
         return pull * lower_mask(len(pull))
 
     def normal(self, step: Array) -> Array:
-        diagonalizer = self._diagonalizer
+        diagonalizer = self.diagonalizer
         if diagonalizer.separated and diagonalizer.factors is None:
             return diagonalizer.curvature * step
         return super().normal(step)
 
-    def _eigenbasis_step(self) -> Array | None:
+    def eigenbasis_step(self) -> Array | None:
         """Return the Gauss-Newton step, corrected to second order in O(d³).
 
         The step ``X`` leaves ``[r + rᴴ, X] / 2``, and to first order
         ``r + rᴴ = [X, Λ]``. So the gradient there needs only ``G = ΛᵀΛ``.
         """
-        diagonalizer = self._diagonalizer
+        diagonalizer = self.diagonalizer
         if not diagonalizer.separated:
             return None
         first = -slope(self) / diagonalizer.curvature

@@ -11,6 +11,25 @@ from jtri_manopt.optimizers._descent import Descent, Step
 from jtri_manopt.optimizers._linearization import Linearization
 
 
+def _jacobi_steps(model: Linearization, _: float) -> Iterator[Step]:
+    if not isinstance(model, SchurModel):
+        raise TypeError(
+            "Jacobi rotates the matrices of a JointTriangularization, and this "
+            "problem has none; use 'gauss-newton' or 'trust-regions'"
+        )
+    return _sweeps(model)
+
+
+def _sweeps(model: SchurModel) -> Iterator[Step]:
+    while True:
+        rotation = _sweep(model.rotated.transpose(0, 2, 1).copy())
+        trial = model.at(reorthonormalize(model.point @ rotation))
+        if not trial.cost < model.cost:
+            return
+        model = trial
+        yield Step(model, squared_norm(rotation - np.eye(len(rotation))) ** 0.5, 1)
+
+
 class Jacobi(Descent):
     """The classical method: rotate one pair of columns at a time.
 
@@ -22,22 +41,7 @@ class Jacobi(Descent):
     The options are those of `GaussNewton`.
     """
 
-    def _steps(self, model: Linearization) -> Iterator[Step]:
-        if not isinstance(model, SchurModel):
-            raise TypeError(
-                "Jacobi rotates the matrices of a JointTriangularization, and this "
-                "problem has none; use 'gauss-newton' or 'trust-regions'"
-            )
-        return self._sweeps(model)
-
-    def _sweeps(self, model: SchurModel) -> Iterator[Step]:
-        while True:
-            rotation = _sweep(model.rotated.transpose(0, 2, 1).copy())
-            trial = model.at(reorthonormalize(model.point @ rotation))
-            if not trial.cost < model.cost:
-                return
-            model = trial
-            yield Step(model, squared_norm(rotation - np.eye(len(rotation))) ** 0.5, 1)
+    _steps = staticmethod(_jacobi_steps)
 
 
 def _sweep(entries: Array) -> Array:

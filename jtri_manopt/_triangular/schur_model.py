@@ -1,7 +1,8 @@
 """The linearization of the triangularization cost at one point."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -15,13 +16,17 @@ from jtri_manopt._base.linalg import (
 from jtri_manopt._triangular import panels, stacks
 from jtri_manopt._triangular.diagonalizer import Diagonalizer
 from jtri_manopt._triangular.preconditioner import Preconditioner
-from jtri_manopt.optimizers._linearization import Linearization
+from jtri_manopt.optimizers._descent import has_converged
+from jtri_manopt.optimizers._gauss_newton import gauss_newton_steps
+from jtri_manopt.optimizers._linearization import Linearization, decrement, slope
 
 # How far, in the eigenbasis, the point may drift before the preconditioner is stale.
 _LARGEST_DRIFT = 0.5
 # Steps in the eigenbasis: after a short one the next would gain nothing, and a long
 # one could leave the basin.
 _SHORT_STEP, _LONG_STEP = 0.1, 2.0
+# Mixtures only stand in for the family, so they get half the digits and few steps.
+_STAND_IN_TOLERANCE, _STAND_IN_STEPS = 1e-6, 10
 
 
 class SchurModel(Linearization):
@@ -37,10 +42,16 @@ class SchurModel(Linearization):
     point : ndarray, shape (d, d)
     residual_unit, rounding : float
         See `Linearization`.
+
+    Attributes
+    ----------
+    rotated : ndarray, shape (d, N, d)
+        The stack of the ``Uᴴ M_n U``.
+    drift : float
+        How far the point is from where `diagonalizer` was computed.
     """
 
     step_unit = 2**0.5
-    _has_shortcut = True
 
     def __init__(
         self, stack: Array, point: Array, residual_unit: float, rounding: float
@@ -49,7 +60,7 @@ class SchurModel(Linearization):
         self._stack = stack
         self.rotated = stacks.rotate(stack, point)
         self.cost = self._lower_energy()
-        self._drift = 0.0
+        self.drift = 0.0
 
     def gradient(self) -> Array:
         return panels.gradient(self.rotated)
@@ -66,21 +77,14 @@ class SchurModel(Linearization):
     def precondition(self, vector: Array, damping: float) -> Array:
         return self.preconditioner(vector, damping)
 
-    def _roughly_precondition(self, vector: Array, damping: float) -> Array:
-        is_enough = self.preconditioner.well_conditioned
-        return self.precondition(
-            single_precision(vector) if is_enough else vector, damping
-        )
-
     def move(self, step: Array) -> "SchurModel":
         vars(self).pop("_fast_panels", None)  # The next model needs their memory.
         moved = self.at(self._retract(step))
-        moved._has_shortcut = False
         length = squared_norm(step) ** 0.5
-        if length <= _SHORT_STEP and self._diagonalizer.separated:
-            drift = self._drift + length * self.preconditioner.growth
+        if length <= _SHORT_STEP and self.diagonalizer.separated:
+            drift = self.drift + length * self.preconditioner.growth
             if drift < _LARGEST_DRIFT:
-                moved._diagonalizer, moved._drift = self._diagonalizer, drift
+                moved.diagonalizer, moved.drift = self.diagonalizer, drift
                 moved.preconditioner = self.preconditioner
         return moved
 
@@ -91,55 +95,39 @@ class SchurModel(Linearization):
     @cached_property
     def preconditioner(self) -> Preconditioner:
         """The approximate inverse of `normal`."""
-        return Preconditioner(self._diagonalizer)
+        return Preconditioner(self.diagonalizer)
 
     @property
     def typical_curvature(self) -> float:
         """A positive number of the size of the diagonal of ``JᵀJ``."""
         return self.preconditioner.typical_curvature
 
-    def _shortcut(self, minimize: Callable[..., Array]) -> "SchurModel | None":
+    def is_within(self, margin: float, at_rest: bool = False) -> bool:
+        if at_rest:
+            # Credit flat directions with the Hessian's term in r, which JᵀJ lacks.
+            curvature = (self.cost * self.energy) ** 0.5 / len(self.point)
+            return decrement(self, curvature) <= margin
+        # As ‖J‖² ≤ 8 ‖T‖², a large gradient decides without a preconditioner.
+        least = squared_norm(slope(self)) / (8 * self.energy + self._noise_floor)
+        return least <= margin and decrement(self) <= margin
+
+    def shortcuts(self) -> Iterator["SchurModel"]:
         size, count, _ = self.rotated.shape
-        if not self._has_shortcut:
-            return None
-        if count > 4 * size:
-            return self._through_mixtures(minimize)
-        step = self._eigenbasis_step()
-        if step is None or not (length := squared_norm(step) ** 0.5) < _LONG_STEP:
-            return None
-        moved = self.move(step)
-        moved._has_shortcut = length > _SHORT_STEP
-        return moved
+        return (_through_mixtures if count > 4 * size else _eigenbasis_steps)(self)
 
-    def _eigenbasis_step(self) -> Array | None:
-        return self._diagonalizer.step(self.rotated)
-
-    def _through_mixtures(self, minimize: Callable[..., Array]) -> "SchurModel | None":
-        """Move to the minimum of ``d`` mixtures, if they hold all but the noise."""
-        mixtures = stacks.dominant_mixtures(self.rotated)
-        if self._energy - squared_norm(mixtures) > 4 * self.cost + 1e-12 * self._energy:
-            return None
-        start = identity(len(mixtures)).astype(self.point.dtype)
-        turn = minimize(type(self)(mixtures, start, 1.0, self.rounding))
-        moved = self.at(self.point @ turn)
-        moved._has_shortcut = False
-        return moved
+    def eigenbasis_step(self) -> Array | None:
+        """Return a step that needs no iteration, if it would help."""
+        return self.diagonalizer.step(self.rotated)
 
     @cached_property
-    def _diagonalizer(self) -> Diagonalizer:
+    def diagonalizer(self) -> Diagonalizer:
+        """The common eigenbasis, here or at a point close by."""
         return Diagonalizer(self.rotated, self._noise_floor)
 
     @cached_property
-    def _energy(self) -> float:
+    def energy(self) -> float:
+        """The squared norm of the stack."""
         return squared_norm(self._stack)
-
-    @property
-    def _largest_curvature(self) -> float:
-        return 8 * self._energy + self._noise_floor
-
-    @property
-    def _neglected_curvature(self) -> float:
-        return (self.cost * self._energy) ** 0.5 / len(self.point)
 
     @property
     def _noise_floor(self) -> float:
@@ -161,10 +149,32 @@ class SchurModel(Linearization):
     def _inner_stack(self) -> Array:
         """The smallest stack that has nearly the same ``JᵀJ``."""
         size, count, _ = self.rotated.shape
-        is_redundant = self._diagonalizer.separated and count > 1.5 * size
+        is_redundant = self.diagonalizer.separated and count > 1.5 * size
         return stacks.dominant_mixtures(self.rotated) if is_redundant else self.rotated
 
     @cached_property
     def _fast_panels(self) -> list[panels.Panel]:
         dtype = single_precision(self.point).dtype
         return list(panels.upper_panels(self._inner_stack, dtype))
+
+
+def _eigenbasis_steps(model: SchurModel) -> Iterator[SchurModel]:
+    """Remove the error of a start in the common eigenbasis."""
+    length = _LONG_STEP
+    while length > _SHORT_STEP and (step := model.eigenbasis_step()) is not None:
+        if not (length := squared_norm(step) ** 0.5) < _LONG_STEP:
+            return
+        yield (model := model.move(step))
+
+
+def _through_mixtures(model: SchurModel) -> Iterator[SchurModel]:
+    """Move to the minimum of ``d`` mixtures, if they hold all but the noise."""
+    mixtures = stacks.dominant_mixtures(model.rotated)
+    if model.energy - squared_norm(mixtures) > 4 * model.cost + 1e-12 * model.energy:
+        return
+    start = identity(len(mixtures)).astype(model.point.dtype)
+    small: Linearization = type(model)(mixtures, start, 1.0, model.rounding)
+    steps = islice(gauss_newton_steps(small, _STAND_IN_TOLERANCE**2), _STAND_IN_STEPS)
+    while not has_converged(small, _STAND_IN_TOLERANCE) and (step := next(steps, None)):
+        small = step.model
+    yield (model := model.at(model.point @ small.point))

@@ -18,6 +18,7 @@ from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt.eig._clusters import cluster_means
 from jtri_manopt.eig._model import DENSE_SIZE, EigenModel
+from jtri_manopt.optimizers._descent import descend
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
 
 # The fit's normal equations have a condition of about κ(V)⁴.
@@ -159,7 +160,7 @@ def from_least_squares(
     matrices = np.ascontiguousarray(family.stack.transpose(1, 0, 2))
     count, size, _ = matrices.shape
     optimizer = GaussNewton(verbosity=0, max_iterations=_MAX_ITERATIONS)
-    result, model = optimizer._minimize(partial(EigenModel, matrices, labels), vectors)
+    result, model = descend(optimizer, partial(EigenModel, matrices, labels), vectors)
     sizes = np.bincount(labels)
     freedom = (count - 1) * size**2 + int(sizes @ sizes) - count * len(sizes)
     if size <= DENSE_SIZE:
@@ -215,12 +216,10 @@ def _rough_optimizer() -> GaussNewton:
 
 def _solve_diagonals(labels: Array, triangles: Array) -> Array:
     family = Family(triangles)
-    result, _ = _rough_optimizer()._minimize(family.linearize, np.eye(len(labels)))
+    result, _ = descend(_rough_optimizer(), family.linearize, np.eye(len(labels)))
     return cluster_means(family.diagonals(result.point), labels)
 
 
 def _solve_least_squares(labels: Array, start: Array, matrices: Array) -> Array:
-    _, model = _rough_optimizer()._minimize(
-        partial(EigenModel, matrices, labels), start
-    )
+    _, model = descend(_rough_optimizer(), partial(EigenModel, matrices, labels), start)
     return model.eigenvalues

@@ -15,7 +15,7 @@ from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt.eig import _basis, _estimates, _levels
 from jtri_manopt.eig._clusters import cluster_labels, cluster_means
-from jtri_manopt.schur._search import Search
+from jtri_manopt.schur._field_and_start import Search
 from jtri_manopt.solve._runner import Run, Runner
 
 

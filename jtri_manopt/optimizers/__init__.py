@@ -1,1 +1,1 @@
-"""The optimizers and their registry. Import these names from `jtri_manopt`."""
+"""Least squares on any manifold. Import the public names from `jtri_manopt`."""

@@ -1,9 +1,9 @@
 """The loop that Gauss-Newton and Jacobi share: report, test, step."""
 
-import abc
+import copy
 import time
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymanopt
@@ -11,15 +11,11 @@ from pymanopt.optimizers.optimizer import Optimizer
 from pymanopt.tools import printer
 
 from jtri_manopt._base import pymanopt_private
-from jtri_manopt._base.linalg import inner
 from jtri_manopt._base.status import Status, warn_unless_converged
 from jtri_manopt.optimizers._linearization import (
     Linearization,
-    has_decrement_below,
     is_near_rounding,
-    preconditioned_slope,
     resolution,
-    slope,
     true_cost,
     true_gradient_norm,
 )
@@ -44,15 +40,21 @@ class Step(NamedTuple):
     evaluations: int
 
 
-def is_nearly_stationary(model: Linearization, curvature: float = 0.0) -> bool:
-    """Test whether the cost is as low as comparing cost values can make it.
+class Method(NamedTuple):
+    """What an optimizer adds to pymanopt's options.
 
-    ``curvature`` is credited to the directions in which ``JᵀJ`` is flat.
+    ``steps(model, tolerance)`` yields steps that lower the cost, until there is none.
     """
-    if is_near_rounding(model):
-        return True
-    excess = inner(slope(model), preconditioned_slope(model, curvature))
-    return excess <= _STALL_TOLERANCE * model.cost + 100 * resolution(model)
+
+    steps: Callable[[Any, float], Iterator[Step]]
+    tolerance: float
+    callback: Callback | None
+
+
+def is_nearly_stationary(model: Linearization, at_rest: bool = False) -> bool:
+    """Test whether the cost is as low as comparing cost values can make it."""
+    margin = _STALL_TOLERANCE * model.cost + 100 * resolution(model)
+    return is_near_rounding(model) or model.is_within(margin, at_rest)
 
 
 class Descent(Optimizer):
@@ -60,6 +62,8 @@ class Descent(Optimizer):
 
     `GaussNewton` documents the options.
     """
+
+    _steps: ClassVar[Any]
 
     def __init__(
         self,
@@ -87,7 +91,7 @@ class Descent(Optimizer):
             raise ValueError(f"tolerance must lie in [0, 1), got {tolerance}")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, got {callback!r}")
-        self._tolerance, self._callback = tolerance, callback
+        self._method = Method(self._steps, tolerance, callback)
 
     def run(self, problem: pymanopt.Problem, *, initial_point: Any = None) -> Result:
         """Minimize the problem's cost; warn if that does not converge.
@@ -103,98 +107,99 @@ class Descent(Optimizer):
         -------
         Result
         """
-        self._check_problem(problem)
+        check_problem(self, problem)
         if initial_point is None:
             initial_point = getattr(
                 problem, "initial_point", problem.manifold.random_point
             )()
-        result, _ = self._minimize(problem.linearize, initial_point)
+        result, _ = descend(self, problem.linearize, initial_point)
         warn_unless_converged(result.status, str(self))
         return result
 
-    @abc.abstractmethod
-    def _steps(self, model: Any) -> Iterator[Step]:
-        """Yield steps that lower the cost, until there is none."""
 
-    def _check_problem(self, problem: pymanopt.Problem) -> None:
-        if not callable(getattr(problem, "linearize", None)):
-            raise TypeError(
-                f"{self} needs a linearization, and this {type(problem).__name__} "
-                "has no linearize(point) method that returns a "
-                "jtri_manopt.Linearization; add one, or use 'trust-regions'"
-            )
-
-    def _minimize(
-        self, linearize: Any, start: Any, observer: Callback | None = None
-    ) -> tuple[Result, Any]:
-        """Run without warning, and return the last linearization too."""
-        began = time.perf_counter()
-        options = pymanopt_private.options_of(self)
-        log = pymanopt_private.start_log(self, {"tolerance": self._tolerance})
-        table = _open_table(options["verbosity"])
-        callbacks = [c for c in (observer, self._callback) if c is not None]
-        step = Step(linearize(start), np.nan, 1)
-        if not np.isfinite(step.model.cost):
-            raise ValueError(f"the cost at the initial point is {step.model.cost}")
-        start, steps = step.model.point, self._steps(step.model)
-        iteration, evaluations, status = 0, 1, None
-        while status is None:
-            model = step.model
-            state = Iteration(
-                iteration, model.point, true_cost(model), true_gradient_norm(model)
-            )
-            table.print_row([iteration, state.cost, state.gradient_norm])
-            pymanopt_private.add_log_entry(self, **vars(state))
-            stop = sum(asks_to_stop(callback, state) for callback in callbacks)
-            if state.gradient_norm < options["min_gradient_norm"] or has_converged(
-                model, self._tolerance
-            ):
-                status = Status.CONVERGED
-            elif stop:
-                status = Status.CALLBACK
-            elif iteration >= options["max_iterations"]:
-                status = Status.MAX_ITERATIONS
-            elif time.perf_counter() - began >= options["max_time"]:
-                status = Status.MAX_TIME
-            elif evaluations >= options["max_cost_evaluations"]:
-                status = Status.MAX_COST_EVALUATIONS
-            elif step.size < options["min_step_size"]:
-                status = (
-                    Status.CONVERGED
-                    if is_nearly_stationary(model)
-                    else Status.MIN_STEP_SIZE
-                )
-            elif (following := next(steps, None)) is None:
-                at_rest = is_nearly_stationary(model, model._neglected_curvature)
-                status = Status.CONVERGED if at_rest else Status.STALLED
-            else:
-                step, iteration = following, iteration + 1
-                evaluations += step.evaluations
-        seconds = time.perf_counter() - began
-        criterion = stopping_criterion(status, iteration, seconds)
-        if options["verbosity"] >= 1:
-            print(criterion, end="\n\n")
-        result = Result(
-            point=model.point,
-            cost=state.cost,
-            iterations=iteration,
-            stopping_criterion=criterion,
-            time=seconds,
-            cost_evaluations=evaluations,
-            step_size=step.size,
-            gradient_norm=state.gradient_norm,
-            log=log,
-            status=status,
-            initial_point=start,
+def check_problem(optimizer: Descent, problem: Any) -> None:
+    """Raise unless the problem has a linearization."""
+    if not callable(getattr(problem, "linearize", None)):
+        raise TypeError(
+            f"{optimizer} needs a linearization, and this {type(problem).__name__} "
+            "has no linearize(point) method that returns a "
+            "jtri_manopt.Linearization; add one, or use 'trust-regions'"
         )
-        return result, model
+
+
+def descend(
+    optimizer: Descent, linearize: Any, start: Any, observer: Callback | None = None
+) -> tuple[Result, Any]:
+    """Run without warning, and return the last linearization too."""
+    method = optimizer._method  # noqa: SLF001 (private to users, not to the package)
+    optimizer = copy.copy(optimizer)  # pymanopt keeps the log of a run on it.
+    began = time.perf_counter()
+    options = pymanopt_private.options_of(optimizer)
+    log = pymanopt_private.start_log(optimizer, {"tolerance": method.tolerance})
+    table = _open_table(options["verbosity"])
+    callbacks = [c for c in (observer, method.callback) if c is not None]
+    step = Step(linearize(start), np.nan, 1)
+    if not np.isfinite(step.model.cost):
+        raise ValueError(f"the cost at the initial point is {step.model.cost}")
+    start, steps = step.model.point, method.steps(step.model, method.tolerance)
+    iteration, evaluations, status = 0, 1, None
+    while status is None:
+        model = step.model
+        state = Iteration(
+            iteration, model.point, true_cost(model), true_gradient_norm(model)
+        )
+        table.print_row([iteration, state.cost, state.gradient_norm])
+        pymanopt_private.add_log_entry(optimizer, **vars(state))
+        stop = sum(asks_to_stop(callback, state) for callback in callbacks)
+        if state.gradient_norm < options["min_gradient_norm"] or has_converged(
+            model, method.tolerance
+        ):
+            status = Status.CONVERGED
+        elif stop:
+            status = Status.CALLBACK
+        elif iteration >= options["max_iterations"]:
+            status = Status.MAX_ITERATIONS
+        elif time.perf_counter() - began >= options["max_time"]:
+            status = Status.MAX_TIME
+        elif evaluations >= options["max_cost_evaluations"]:
+            status = Status.MAX_COST_EVALUATIONS
+        elif step.size < options["min_step_size"]:
+            status = (
+                Status.CONVERGED
+                if is_nearly_stationary(model)
+                else Status.MIN_STEP_SIZE
+            )
+        elif (following := next(steps, None)) is None:
+            at_rest = is_nearly_stationary(model, at_rest=True)
+            status = Status.CONVERGED if at_rest else Status.STALLED
+        else:
+            step, iteration = following, iteration + 1
+            evaluations += step.evaluations
+    seconds = time.perf_counter() - began
+    criterion = stopping_criterion(status, iteration, seconds)
+    if options["verbosity"] >= 1:
+        print(criterion, end="\n\n")
+    result = Result(
+        point=model.point,
+        cost=state.cost,
+        iterations=iteration,
+        stopping_criterion=criterion,
+        time=seconds,
+        cost_evaluations=evaluations,
+        step_size=step.size,
+        gradient_norm=state.gradient_norm,
+        log=log,
+        status=status,
+        initial_point=start,
+    )
+    return result, model
 
 
 def has_converged(model: Linearization, tolerance: float) -> bool:
     """Test whether the cost is within a relative tolerance of its minimum."""
     floor = model.rounding**2
     limit = tolerance * model.cost + floor
-    return model.cost <= floor or has_decrement_below(model, limit)
+    return model.cost <= floor or model.is_within(limit)
 
 
 def _open_table(verbosity: int) -> printer.VoidPrinter:

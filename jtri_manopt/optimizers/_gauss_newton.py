@@ -1,31 +1,64 @@
-"""Damped, matrix-free Gauss-Newton."""
+"""Damped, matrix-free Gauss-Newton: which steps to take, and how to damp them."""
 
 from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._base.linalg import Array, inner, squared_norm
-from jtri_manopt.optimizers._descent import Descent, Step, has_converged
+from jtri_manopt._base.linalg import squared_norm
+from jtri_manopt.optimizers._descent import Descent, Step
 from jtri_manopt.optimizers._linearization import (
     Linearization,
     decrement,
     is_near_rounding,
-    preconditioned_slope,
     resolution,
     slope,
 )
+from jtri_manopt.optimizers._step import Proposal, propose
 
-_MAX_INNER_ITERATIONS = 200
-# The last digits of an exact fit are worth this many iterations times unknowns, or
-# ten iterations.
-_CHEAP_WORK = 100_000
+# Operators that work in single precision allow no more.
 _TIGHTEST_ACCURACY = 5e-4
 # The damping at least doubles with each rejection, so this many end any search.
 _MAX_REJECTIONS = 60
+# Each is a Gauss-Newton step towards a valley's floor, and converges as fast.
 _MAX_CORRECTIONS = 3
-_MAX_STAND_IN_STEPS = 10
+
+
+def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]:
+    """Yield steps that lower the cost, until there is none."""
+    evaluations = 0
+    for trial in model.shortcuts():
+        if not trial.cost < model.cost:
+            evaluations = 1
+            del trial
+            break
+        length, model = squared_norm(trial.point - model.point) ** 0.5, trial
+        yield Step(model, length, 1)
+    damping, rejections = 0.0, 0
+    second_order = False
+    while rejections < _MAX_REJECTIONS:
+        proposal = propose(model, damping, _accuracy(model, tolerance), second_order)
+        if proposal.decrease > 0:
+            trial, evaluations = model.move(proposal.step), evaluations + 1
+            if damping and proposal.decrease > resolution(model):
+                trial, spent = _corrected(trial, model.cost, proposal, damping)
+                evaluations += spent
+            gain = (model.cost - trial.cost) / proposal.decrease
+            if gain > 0:
+                levelling_off = trial.cost > 0.99 * model.cost
+                is_spent = _gained_nothing(model, trial, proposal)
+                previous, model = decrement(model), trial
+                length = squared_norm(proposal.step) ** 0.5 * model.step_unit
+                yield Step(model, length, evaluations)
+                if is_spent:
+                    return
+                second_order |= levelling_off and decrement(model) > previous / 10
+                damping = _adjusted(damping, gain, proposal.curvature)
+                rejections = evaluations = 0
+                continue
+            del trial
+            if proposal.decrease <= resolution(model):
+                return
+        damping, rejections = 2 * damping + proposal.curvature, rejections + 1
 
 
 class GaussNewton(Descent):
@@ -52,132 +85,22 @@ class GaussNewton(Descent):
         run by returning a true value or raising StopIteration.
     """
 
-    def _steps(self, model: Linearization) -> Iterator[Step]:
-        evaluations = 0
-        while (trial := model._shortcut(self._optimal_point)) is not None:
-            if not trial.cost < model.cost:
-                trial, evaluations = None, 1
-                break
-            length, model = squared_norm(trial.point - model.point) ** 0.5, trial
-            yield Step(model, length, 1)
-        damping, rejections = 0.0, 0
-        second_order = False
-        while rejections < _MAX_REJECTIONS:
-            proposal = _propose(model, damping, self._accuracy(model), second_order)
-            if proposal.decrease > 0:
-                trial, evaluations = model.move(proposal.step), evaluations + 1
-                if damping and proposal.decrease > resolution(model):
-                    trial, spent = _corrected(trial, model.cost, proposal, damping)
-                    evaluations += spent
-                gain = (model.cost - trial.cost) / proposal.decrease
-                if gain > 0:
-                    levelling_off = trial.cost > 0.99 * model.cost
-                    is_spent = _gained_nothing(model, trial, proposal)
-                    previous, model = decrement(model), trial
-                    length = squared_norm(proposal.step) ** 0.5 * model.step_unit
-                    yield Step(model, length, evaluations)
-                    if is_spent:
-                        return
-                    second_order |= levelling_off and decrement(model) > previous / 10
-                    damping = _adjusted(damping, gain, proposal.curvature)
-                    rejections = evaluations = 0
-                    continue
-                del trial
-                if proposal.decrease <= resolution(model):
-                    return
-            damping, rejections = 2 * damping + proposal.curvature, rejections + 1
-
-    def _optimal_point(self, model: Linearization) -> Array:
-        """Minimize a model that stands in for a larger one, and so only roughly."""
-        steps = islice(self._steps(model), _MAX_STAND_IN_STEPS)
-        while not has_converged(model, self._tolerance**0.5):
-            if (step := next(steps, None)) is None:
-                break
-            model = step.model
-        return model.point
-
-    def _accuracy(self, model: Linearization) -> float:
-        """Choose the inner tolerance: loose while the linear model is poor."""
-        excess = decrement(model) / model.cost
-        if excess > 0.5:
-            return 0.05
-        # The model is too crude to go all the way at once, so first go half of it.
-        halfway = self._tolerance**0.5
-        goal = halfway if excess > 100 * halfway else self._tolerance
-        return min(0.3, max(_TIGHTEST_ACCURACY, 0.5 * (goal / excess) ** 0.5))
+    _steps = staticmethod(gauss_newton_steps)
 
 
-class _Proposal(NamedTuple):
-    """A step, the decrease that the model promises for it, and ``|xᵀHx| / xᵀx``."""
-
-    step: Array
-    decrease: float
-    curvature: float
-    is_solved: bool = True
-
-
-def _propose(
-    model: Linearization, damping: float, accuracy: float, second_order: bool
-) -> _Proposal:
-    """Return the damped Gauss-Newton or Newton step."""
-    start = -preconditioned_slope(model, damping)
-    return solve_normal_equations(
-        model, -slope(model), damping, accuracy, second_order, start
-    )
-
-
-def solve_normal_equations(
-    model: Linearization,
-    target: Array,
-    damping: float,
-    accuracy: float,
-    second_order: bool = False,
-    direction: Array | None = None,
-) -> _Proposal:
-    """Solve ``(JᵀJ + μI) x = target`` by preconditioned conjugate gradients.
-
-    The iteration ends when the residual, in the preconditioner's norm, has fallen
-    by the factor ``accuracy``. If the model is not convex at this damping, it
-    promises no decrease.
-    """
-    operator = model.hessian if second_order else model.normal
-    # Vectors of order 1 are safe for an operator that works in single precision.
-    if direction is None:
-        direction = model.precondition(target, damping)
-    unit = squared_norm(direction) ** 0.5
-    target, direction = target / unit, direction / unit
-    step, residual = np.zeros_like(direction), target.copy()
-    energy = inner(residual, direction)
-    goal = accuracy**2 * energy
-    limit = min(_MAX_INNER_ITERATIONS, 4 * step.size)
-    if is_near_rounding(model):
-        limit = min(limit, max(_CHEAP_WORK // step.size, 10))
-    for count in range(limit):
-        image = operator(direction)
-        if damping:
-            image = image + damping * direction
-        curvature = inner(direction, image)
-        if not curvature > 0:
-            if count and not second_order:  # JᵀJ is singular to rounding.
-                break
-            return _Proposal(step, 0.0, -2 * curvature / squared_norm(direction))
-        step += (energy / curvature) * direction
-        residual -= (energy / curvature) * image
-        smoothed = model._roughly_precondition(residual, damping)
-        previous, energy = energy, inner(residual, smoothed)
-        if energy <= goal:
-            break
-        direction = smoothed + (energy / previous) * direction
-    # In conjugate gradients bᵀx = xᵀ(H + μ)x, which gives both quantities for free.
-    work, length = inner(target, step), squared_norm(step)
-    decrease = (work + damping * length) * unit * unit
-    return _Proposal(
-        step * unit, decrease, abs(work / length - damping), energy <= goal
-    )
+def _accuracy(model: Linearization, tolerance: float) -> float:
+    """Choose the inner tolerance: loose while the linear model is poor."""
+    excess = decrement(model) / model.cost
+    if excess > 0.5:
+        return 0.05
+    # The model is too crude to go all the way at once, so first go half of it.
+    halfway = tolerance**0.5
+    goal = halfway if excess > 100 * halfway else tolerance
+    return min(0.3, max(_TIGHTEST_ACCURACY, 0.5 * (goal / excess) ** 0.5))
 
 
 def _gained_nothing(
-    model: Linearization, trial: Linearization, proposal: _Proposal
+    model: Linearization, trial: Linearization, proposal: Proposal
 ) -> bool:
     """Test for a step near rounding level that is lost in it, or dear and small."""
     least = resolution(model) if proposal.is_solved else model.cost / 2
@@ -185,7 +108,7 @@ def _gained_nothing(
 
 
 def _corrected(
-    trial: Linearization, cost: float, proposal: _Proposal, damping: float
+    trial: Linearization, cost: float, proposal: Proposal, damping: float
 ) -> tuple[Linearization, int]:
     """Return to the floor of a curved valley that a straight step has left.
 
@@ -197,7 +120,7 @@ def _corrected(
         shortfall = trial.cost - (cost - 0.75 * proposal.decrease)
         if not (0 < shortfall < np.inf and slope(trial).any()):
             return trial, spent
-        correction = _propose(trial, damping, 0.01, second_order=False)
+        correction = propose(trial, damping, 0.01, second_order=False)
         if correction.decrease < shortfall / 2:
             return trial, spent
         moved = trial.move(correction.step)

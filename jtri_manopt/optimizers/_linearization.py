@@ -1,8 +1,7 @@
 """The protocol through which Gauss-Newton sees a least-squares problem."""
 
 import abc
-import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -64,26 +63,19 @@ class Linearization(abc.ABC):
         """
         return self.normal(step)
 
-    def _roughly_precondition(self, vector: Array, damping: float) -> Array:
-        """Apply `precondition` to a vector of order 1, where few digits are enough."""
-        return self.precondition(vector, damping)
+    def is_within(self, margin: float, at_rest: bool = False) -> bool:
+        """Test whether the cost is within this margin of the nearby minimum.
 
-    def _shortcut(self, minimize: Callable[..., Any]) -> "Linearization | None":
-        """Return a trial far cheaper than a Gauss-Newton step, for a run's beginning.
-
-        ``minimize(model)`` returns the optimal point of a smaller model.
+        ``at_rest`` says that no step lowers the cost any more.
         """
-        return None
+        return decrement(self) <= margin
 
-    @property
-    def _largest_curvature(self) -> float:
-        """An upper bound on ``‖J‖²``, if one is cheap."""
-        return math.inf
+    def shortcuts(self) -> Iterator["Linearization"]:
+        """Yield linearizations, each cheaper to reach from the last than by a step.
 
-    @property
-    def _neglected_curvature(self) -> float:
-        """The size of the Hessian's term in ``r``, which ``JᵀJ`` leaves out."""
-        return 0.0
+        A run begins with them, for as long as they lower the cost. By default none.
+        """
+        return iter(())
 
     @cached_property
     def _slope(self) -> Array:
@@ -102,23 +94,19 @@ class Linearization(abc.ABC):
 
 def slope(model: Linearization) -> Array:
     """Return ``model.gradient()``, computed once."""
-    return model._slope
+    return model._slope  # noqa: SLF001 (a plain name could clash with a subclass's)
 
 
 def preconditioned_slope(model: Linearization, damping: float) -> Array:
     """Return the preconditioner applied to the gradient."""
-    return model.precondition(model._slope, damping) if damping else model._direction
+    if damping:
+        return model.precondition(slope(model), damping)
+    return model._direction  # noqa: SLF001 (as in `slope`)
 
 
-def decrement(model: Linearization) -> float:
+def decrement(model: Linearization, damping: float = 0.0) -> float:
     """Estimate how far the cost lies above the nearby minimum: ``gᵀ P g``."""
-    return inner(model._slope, model._direction)
-
-
-def has_decrement_below(model: Linearization, limit: float) -> bool:
-    """Compare the decrement, without a preconditioner where the gradient decides."""
-    least = squared_norm(model._slope) / model._largest_curvature
-    return least <= limit and decrement(model) <= limit
+    return inner(slope(model), preconditioned_slope(model, damping))
 
 
 def resolution(model: Linearization) -> float:
@@ -138,5 +126,5 @@ def true_cost(model: Linearization) -> float:
 
 def true_gradient_norm(model: Linearization) -> float:
     """Return the norm of the Riemannian gradient in the user's units."""
-    norm = 2 * squared_norm(model._slope) ** 0.5 / model.step_unit
+    norm = 2 * squared_norm(slope(model)) ** 0.5 / model.step_unit
     return norm * model.residual_unit * model.residual_unit

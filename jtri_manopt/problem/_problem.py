@@ -131,7 +131,7 @@ class JointTriangularization(pymanopt.Problem):
 
 def family_of(problem: JointTriangularization) -> Family:
     """Return the family that a problem holds: the package's one way in."""
-    return problem._family
+    return problem._family  # noqa: SLF001 (private to users, not to the package)
 
 
 def problem_of(family: Family) -> JointTriangularization:

@@ -39,7 +39,8 @@ class Trace:
 
     def __repr__(self) -> str:
         rows = {"iterates": len(self.times), "seconds": self.times[-1]}
-        return summary("Trace", rows | self.result._rows())
+        ending = {"status": self.result.status, "cost": self.result.cost}
+        return summary("Trace", rows | ending)
 
 
 class Comparison(Mapping[str, Trace]):

@@ -13,7 +13,7 @@ from jtri_manopt._base.linalg import Array
 from jtri_manopt._base.pymanopt_private import options_of, with_options
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
-from jtri_manopt.optimizers._descent import Descent
+from jtri_manopt.optimizers._descent import Descent, check_problem, descend
 from jtri_manopt.optimizers._result import Callback, Iteration, Result
 from jtri_manopt.problem._problem import problem_of
 from jtri_manopt.solve._foreign import run_foreign
@@ -68,8 +68,8 @@ class Runner:
         optimizer = self.optimizer
         with self._observer() as observer:
             if isinstance(optimizer, Descent):
-                optimizer._check_problem(problem)
-                return optimizer._minimize(problem.linearize, start, observer)
+                check_problem(optimizer, problem)
+                return descend(optimizer, problem.linearize, start, observer)
             if isinstance(problem, Family):
                 problem = problem_of(problem)
             result = run_foreign(optimizer, problem, start, self._explicit, observer)

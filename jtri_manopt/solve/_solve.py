@@ -15,7 +15,7 @@ from jtri_manopt.certificates._callbacks import (
     certify,
     named_callbacks,
 )
-from jtri_manopt.optimizers._descent import Descent
+from jtri_manopt.optimizers._descent import Descent, check_problem
 from jtri_manopt.optimizers._result import Callback, Result
 from jtri_manopt.problem._problem import JointTriangularization, family_of
 from jtri_manopt.solve._runner import Run, Runner
@@ -113,7 +113,7 @@ def solve(
         return finished
     if initial_point is None:
         if isinstance(runner.optimizer, Descent):
-            runner.optimizer._check_problem(problem)
+            check_problem(runner.optimizer, problem)
         raise ValueError("this problem has no default start; pass initial_point")
     result, _ = runner.minimize(problem, initial_point)
     warn_unless_converged(result.status, str(runner.optimizer))

@@ -3,16 +3,19 @@
 docs/tensors.md is the guide.
 """
 
-from jtri_manopt.tensor._certificates import (
+from jtri_manopt.tensor._cp.decompose import cp
+from jtri_manopt.tensor._cp.result import CPResult
+from jtri_manopt.tensor._observable.bounds import (
     APosterioriComponents,
     APrioriComponentBound,
     APrioriComponents,
     ComponentBound,
 )
-from jtri_manopt.tensor._cp import cp
-from jtri_manopt.tensor._observable import ObservableProblem, observable_matrices
-from jtri_manopt.tensor._result import CPResult
-from jtri_manopt.tensor._truth import TensorTruth
+from jtri_manopt.tensor._observable.problem import (
+    ObservableProblem,
+    observable_matrices,
+)
+from jtri_manopt.tensor._observable.truth import TensorTruth
 
 __all__ = [
     "APosterioriComponents",

@@ -16,8 +16,12 @@ from jtri_manopt._base.linalg import EPS, Array, adjoint, safe_norm
 from jtri_manopt.certificates import APosteriori, APriori, Bound
 from jtri_manopt.certificates._bound import FIRST_ORDER
 from jtri_manopt.certificates._frame import NotApplicable, point_of
-from jtri_manopt.tensor._observable import ObservableProblem, checked_problem
-from jtri_manopt.tensor._truth import TensorTruth
+from jtri_manopt.tensor._observable.problem import (
+    ObservableProblem,
+    checked_problem,
+    reduction_of,
+)
+from jtri_manopt.tensor._observable.truth import TensorTruth, check_same_tensor
 
 _ASSUMPTIONS = (
     "the true tensor is symmetric, with as many independent components as the rank",
@@ -84,7 +88,7 @@ class _ComponentCallback(abc.ABC):
             fields["radius"] = fields["component_radius"] = np.full(
                 center.shape, np.inf
             )
-        components = fields["center"] * problem._scales(fields["center"])
+        components = fields["center"] * reduction_of(problem).scales(fields["center"])
         return self._record(
             name=self.name,
             kind="first-order",
@@ -122,7 +126,7 @@ class APrioriComponents(_ComponentCallback):
 
     def __call__(self, problem: ObservableProblem, result_or_point: Any) -> Any:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
-        self._truth._check_made(problem)
+        check_same_tensor(self._truth, problem)
         return super().__call__(problem, result_or_point)
 
     def _bound(
@@ -175,7 +179,9 @@ class APosterioriComponents(_ComponentCallback):
         gains = np.sqrt(np.maximum(1 + np.linalg.eigvalsh(gram)[:, -1], EPS))
         # The division rounds even where that row vanishes, as it does for M_n = I.
         rounding = _rounding(problem) * (1 + safe_norm(matrices, axis=(1, 2)))
-        levels = (gains * noise + rounding) / (problem._least - length * noise)
+        levels = (gains * noise + rounding) / (
+            reduction_of(problem).least - length * noise
+        )
         return self._using(levels)(problem, point), {}
 
 
@@ -186,7 +192,7 @@ def _rounding(problem: ObservableProblem) -> float:
 
 def _check_noise(problem: ObservableProblem, noise: float) -> None:
     """Raise if the noise is too large for first order, or too small for the data."""
-    if not 2 * noise * safe_norm(problem.theta) < problem._least:
+    if not 2 * noise * safe_norm(problem.theta) < reduction_of(problem).least:
         raise NotApplicable(
             "the noise is too large for first order: it could make the mixture of "
             "slices m_θ nearly singular"
@@ -205,7 +211,7 @@ def _component_radius(
 ) -> Array:
     """Propagate the errors through ``Z = Λ diag(s)``, ``s³ = diag(Λ⁺ m_θ Λ⁺ᵀ)``."""
     length = safe_norm(problem.theta)  # Work as if θ had norm 1.
-    scales = np.abs(problem._scales(center)) / length
+    scales = np.abs(reduction_of(problem).scales(center)) / length
     center, radius = center * length, radius * length
     dual = np.abs(np.linalg.pinv(center))
     direct = noise / scales**3 * (dual**2).sum(axis=1)

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array, lower_mask, safe_norm, squared_norm
-from jtri_manopt.certificates import _pencil_operator
-from jtri_manopt.certificates._a_priori import (
+from jtri_manopt.certificates._bound import FIRST_ORDER
+from jtri_manopt.certificates._first_order import pencil_operator
+from jtri_manopt.certificates._first_order.a_priori import (
     check_same_family,
     checked_truth,
     weighted_gap,
 )
-from jtri_manopt.certificates._bound import FIRST_ORDER
 from jtri_manopt.certificates._frame import Frame, NotApplicable
 from jtri_manopt.certificates._record import Certificate
 from jtri_manopt.ground_truth import GroundTruth
@@ -109,7 +109,7 @@ class Convergence:
             "sigma_max": sigma_max * frame.unit,
             "alpha_init": alpha_init,
             "alpha_max": alpha_max,
-            "beta": _pencil_operator.unweighted_beta(frame, beta),
+            "beta": pencil_operator.unweighted_beta(frame, beta),
         }
         if alpha_init <= alpha_max:
             return {**fields, "qualifies": True, "alpha": alpha_init}
@@ -123,8 +123,8 @@ class Convergence:
     def _pencil(self, frame: Frame) -> tuple[Array, float]:
         """Return the start's pencil, or else a good one, with ``‖T_β⁻¹‖₂``."""
         if self._beta is not None:
-            beta = _pencil_operator.weighted_beta(frame, self._beta)
-            return beta, _pencil_operator.inverse_norm(frame, beta)
+            beta = pencil_operator.weighted_beta(frame, self._beta)
+            return beta, pencil_operator.inverse_norm(frame, beta)
         # The pencil that the start triangularizes is a null vector of the residuals.
         used = frame.family.weights > 0
         rows, columns = np.nonzero(lower_mask(frame.size))
@@ -135,5 +135,5 @@ class Convergence:
                 beta = np.zeros(len(used))
                 beta[used] = directions[-1]
                 with suppress(NotApplicable):
-                    return beta, _pencil_operator.inverse_norm(frame, beta)
-        return _pencil_operator.search_beta(frame)
+                    return beta, pencil_operator.inverse_norm(frame, beta)
+        return pencil_operator.search_beta(frame)

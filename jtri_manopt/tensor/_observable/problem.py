@@ -22,6 +22,38 @@ from jtri_manopt.tensor._compress import compress
 from jtri_manopt.tensor._products import cube_root
 
 
+class Reduction:
+    """Restricts slices, (..., N, N), to the leading singular vectors of ``m_θ``.
+
+    Attributes
+    ----------
+    left : ndarray, shape (N, d)
+    pencil : ndarray, shape (d, d)
+        The reduced ``m_θ``.
+    least : float
+        Its smallest singular value.
+    """
+
+    def __init__(self, tensor: Array, theta: Array, rank: int) -> None:
+        self._mixture, self._length = np.tensordot(theta, tensor, 1), safe_norm(theta)
+        self.left = self._right = np.eye(len(tensor))
+        if rank < len(tensor):
+            left, _, right = np.linalg.svd(self._mixture)
+            self.left, self._right = left[:, :rank], adjoint(right[:rank])
+        self.pencil = self(self._mixture)
+        self.least = float(np.linalg.svd(self.pencil, compute_uv=False)[-1])
+
+    def __call__(self, slices: Array) -> Array:
+        return adjoint(self.left) @ slices @ self._right
+
+    def scales(self, eigenvalues: Array) -> Array:
+        """Return ``θᵀz_i``, (d,), from ``m_θ = Λ diag(θᵀZ)³ Λᵀ``."""
+        # The cube of the length of θ could overflow.
+        dual = np.linalg.pinv(eigenvalues * self._length)
+        cubes = np.einsum("in,ni->i", dual, self._mixture / self._length @ dual.T)
+        return self._length * cube_root(cubes)
+
+
 class ObservableProblem(JointTriangularization):
     """Triangularize the observable matrices of ``T ≈ Σ_i z_i ⊗ z_i ⊗ z_i``.
 
@@ -65,20 +97,16 @@ class ObservableProblem(JointTriangularization):
             mixture = _theta.well_conditioned_theta(core, np.random.default_rng(rng))
             theta = bases[0].conj() @ mixture
         self.theta = read_only(checks.as_shaped(theta, "theta", (count,)))
-        self._mixture = np.tensordot(self.theta, self.tensor, 1)
-        self._left = self._right = np.eye(count)
-        if rank < count:
-            left, _, right = np.linalg.svd(self._mixture)
-            self._left, self._right = left[:, :rank], adjoint(right[:rank])
-        pencil = self._reduced(self._mixture)
-        self._least = float(np.linalg.svd(pencil, compute_uv=False)[-1])
-        if not self._least > 10 * EPS * safe_norm(self.tensor) * safe_norm(self.theta):
+        self._reduction = reduction = Reduction(self.tensor, self.theta, rank)
+        if not reduction.least > 10 * EPS * safe_norm(self.tensor) * safe_norm(
+            self.theta
+        ):
             raise ValueError(
                 f"the mixture of slices m_θ has a rank below {rank}: the tensor has "
                 "fewer independent components, or theta is orthogonal to one. Lower "
                 "the rank, or leave theta to its default"
             )
-        super().__init__(_theta.divided(self._reduced(self.tensor), pencil))
+        super().__init__(_theta.divided(reduction(self.tensor), reduction.pencil))
 
     def components(self, result_or_point: Any) -> Array:
         """Return ``Z``, (N, d), with its scale and sign, from a triangularizer.
@@ -86,17 +114,7 @@ class ObservableProblem(JointTriangularization):
         A complex column is determined only up to a cube root of 1.
         """
         eigenvalues = np.einsum("nii->ni", self.triangular(point_of(result_or_point)))
-        return eigenvalues * self._scales(eigenvalues)
-
-    def _scales(self, eigenvalues: Array) -> Array:
-        """Return ``θᵀz_i``, (d,), from ``m_θ = Λ diag(θᵀZ)³ Λᵀ``."""
-        length = safe_norm(self.theta)  # Its cube could overflow.
-        dual = np.linalg.pinv(eigenvalues * length)
-        cubes = np.einsum("in,ni->i", dual, self._mixture / length @ dual.T)
-        return length * cube_root(cubes)
-
-    def _reduced(self, slices: Array) -> Array:
-        return adjoint(self._left) @ slices @ self._right
+        return eigenvalues * self._reduction.scales(eigenvalues)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.tensor, self.matrices.shape[1], self.theta)
@@ -119,6 +137,11 @@ def observable_matrices(
     rng : int or numpy.random.Generator
     """
     return ObservableProblem(tensor, rank, theta, rng=rng).matrices.copy()
+
+
+def reduction_of(problem: ObservableProblem) -> Reduction:
+    """Return the reduction that a problem holds."""
+    return problem._reduction  # noqa: SLF001 (private to users, not to the package)
 
 
 def checked_problem(problem: Any) -> ObservableProblem:

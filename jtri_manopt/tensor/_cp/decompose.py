@@ -7,11 +7,12 @@ from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import EPS, Array, Seed, binary_scale, squared_norm
 from jtri_manopt._base.status import Status, warn, warn_unless_converged
 from jtri_manopt.solve._runner import Runner
-from jtri_manopt.tensor import _input, _start
+from jtri_manopt.tensor import _input
 from jtri_manopt.tensor._compress import compress, mode_spectra
-from jtri_manopt.tensor._model import CPModel
-from jtri_manopt.tensor._refine import Fit, judged, refined
-from jtri_manopt.tensor._result import CPResult, normal_form
+from jtri_manopt.tensor._cp.model import CPModel
+from jtri_manopt.tensor._cp.refine import Fit, judged, refined
+from jtri_manopt.tensor._cp.result import CPResult, normal_form
+from jtri_manopt.tensor._cp.start import symmetric_factor, triangular_factors
 
 # Within this range no product overflows, so the tensor needs no rescaled copy.
 _SAFE_SCALE = 1e20
@@ -126,9 +127,9 @@ def _decompose(
     # The slices must be invertible, so they run along the weakest mode.
     mode = min(range(3), key=lambda k: (core.shape[k], *spectra[k, ::-1]))
     runner = Runner("gauss-newton", _ROUGH_TRIANGULARIZATION if limit else {})
-    factors, status = _start.triangular_factors(core, mode, runner, rng)
+    factors, status = triangular_factors(core, mode, runner, rng)
     if symmetric:
-        factors = [_start.symmetric_factor(core, factors)]
+        factors = [symmetric_factor(core, factors)]
     iterations = 0
     if limit and core.size < tensor.size / 2:
         model, _, iterations = refined(core, factors, limit, _CORE_TOLERANCE, rng)

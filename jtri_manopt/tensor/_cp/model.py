@@ -7,7 +7,7 @@ import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array, squared_norm
 from jtri_manopt.optimizers._linearization import Linearization
-from jtri_manopt.tensor._normal import NormalOperator, stacked
+from jtri_manopt.tensor._cp.normal import NormalOperator, stacked
 from jtri_manopt.tensor._products import balanced, residual_blocks
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jtri_manopt._base.linalg import Array, binary_scale, squared_gaps, squared_norm
 from jtri_manopt.certificates._frame import UNRESOLVED, NotApplicable
-from jtri_manopt.certificates._rounding import Rounding
+from jtri_manopt.certificates._proved.rounding import Rounding
 
 _REFINEMENTS = 4
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import jtri_manopt as jt
 from benchmarks import certificate_validity as validity
 from jtri_manopt import certificates as cert
-from jtri_manopt.certificates._rounding import Rounding
+from jtri_manopt.certificates._proved.rounding import Rounding
 
 
 def enclose(matrices, sigma, point=None):

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array
-from jtri_manopt.certificates import _pencil_operator
 from jtri_manopt.certificates._bound import Bound, BoundCallback, paper_radius
+from jtri_manopt.certificates._first_order import pencil_operator
 from jtri_manopt.certificates._frame import Frame
 
 
@@ -54,13 +54,13 @@ class APosteriori(BoundCallback):
         noise = frame.weighted_norm(levels)
         frame.check_first_order(noise)
         if self._beta is None:
-            beta, norm = _pencil_operator.search_beta(frame)
+            beta, norm = pencil_operator.search_beta(frame)
         else:
-            beta = _pencil_operator.weighted_beta(frame, self._beta)
-            norm = _pencil_operator.inverse_norm(frame, beta)
+            beta = pencil_operator.weighted_beta(frame, self._beta)
+            norm = pencil_operator.inverse_norm(frame, beta)
         alpha = np.sqrt(2) * norm * (frame.model.cost**0.5 + noise)
         return {
             "alpha": alpha,
             "radius": paper_radius(alpha, frame.matrix_norms, levels, frame.size),
-            "beta": _pencil_operator.unweighted_beta(frame, beta),
+            "beta": pencil_operator.unweighted_beta(frame, beta),
         }

@@ -15,7 +15,7 @@ from tensorly.metrics import congruence_coefficient
 
 import jtri_manopt as jt
 from jtri_manopt._base.linalg import gaussian
-from jtri_manopt.tensor._model import CPModel
+from jtri_manopt.tensor._cp.model import CPModel
 
 
 def outer(*factors):

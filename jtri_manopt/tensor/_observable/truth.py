@@ -14,7 +14,11 @@ from jtri_manopt._base.linalg import (
 )
 from jtri_manopt._base.summary import summary
 from jtri_manopt.ground_truth import GroundTruth
-from jtri_manopt.tensor._observable import ObservableProblem, checked_problem
+from jtri_manopt.tensor._observable.problem import (
+    ObservableProblem,
+    checked_problem,
+    reduction_of,
+)
 from jtri_manopt.tensor._products import full_tensor
 from jtri_manopt.tensor._theta import divided, is_singular
 
@@ -72,7 +76,7 @@ class TensorTruth:
             ``M_n = m_n m_θ⁻¹`` and ``W_n = (e_n − M_n e_θ) m_θ⁻¹``.
         """
         slices, pencil = self._slices(problem)
-        clean, errors = divided(slices, pencil), problem._reduced(self.noise)
+        clean, errors = divided(slices, pencil), reduction_of(problem)(self.noise)
         mixed = np.tensordot(problem.theta, errors, 1)
         return clean, divided(errors - clean @ mixed, pencil)
 
@@ -102,26 +106,16 @@ class TensorTruth:
         problem : ObservableProblem
         """
         self._slices(problem)
-        vectors = adjoint(problem._left) @ self.components
+        vectors = adjoint(reduction_of(problem).left) @ self.components
         values = self.components / (problem.theta @ self.components)
         noise = problem.matrices - GroundTruth(vectors, values).clean_matrices
         sigma = safe_norm(noise, axis=(1, 2)).max()
         return GroundTruth(vectors, values, noise / (sigma or 1), sigma)
 
-    def _check_made(self, problem: ObservableProblem) -> None:
-        """Raise unless the problem was made from this tensor, at its rank."""
-        if not is_same_data(self.tensor, checked_problem(problem).tensor):
-            raise ValueError("the problem's tensor is not truth.tensor")
-        if (rank := problem.matrices.shape[1]) != self.components.shape[1]:
-            raise ValueError(
-                f"the problem has rank {rank}, but the truth has "
-                f"{self.components.shape[1]} components"
-            )
-
     def _slices(self, problem: ObservableProblem) -> tuple[Array, Array]:
         """Return the clean, reduced ``m_n`` and ``m_θ``, which must be invertible."""
-        self._check_made(problem)
-        slices = problem._reduced(self.clean_tensor)
+        check_same_tensor(self, problem)
+        slices = reduction_of(problem)(self.clean_tensor)
         pencil = np.tensordot(problem.theta, slices, 1)
         if is_singular(pencil):
             raise ValueError("theta is orthogonal to a component, so Lemma 3 fails")
@@ -134,3 +128,14 @@ class TensorTruth:
             "condition_number": self.condition_number,
         }
         return summary("TensorTruth", rows)
+
+
+def check_same_tensor(truth: TensorTruth, problem: ObservableProblem) -> None:
+    """Raise unless the problem was made from the truth's tensor, at its rank."""
+    if not is_same_data(truth.tensor, checked_problem(problem).tensor):
+        raise ValueError("the problem's tensor is not truth.tensor")
+    if (rank := problem.matrices.shape[1]) != truth.components.shape[1]:
+        raise ValueError(
+            f"the problem has rank {rank}, but the truth has "
+            f"{truth.components.shape[1]} components"
+        )

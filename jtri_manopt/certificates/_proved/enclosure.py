@@ -18,11 +18,6 @@ from jtri_manopt._base.linalg import (
 from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
 from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt.certificates._bound import Bound, BoundCallback
-from jtri_manopt.certificates._eigenbasis import (
-    Eigenbasis,
-    ScaledFamily,
-    refined_eigenbasis,
-)
 from jtri_manopt.certificates._frame import (
     BASIN_RADIUS,
     OUTSIDE_BASIN,
@@ -32,7 +27,12 @@ from jtri_manopt.certificates._frame import (
     NotApplicable,
     point_of,
 )
-from jtri_manopt.certificates._rounding import Rounding
+from jtri_manopt.certificates._proved.eigenbasis import (
+    Eigenbasis,
+    ScaledFamily,
+    refined_eigenbasis,
+)
+from jtri_manopt.certificates._proved.rounding import Rounding
 from jtri_manopt.problem._problem import JointTriangularization
 
 # 1 + √2, rounded up.

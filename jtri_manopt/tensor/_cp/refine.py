@@ -8,9 +8,10 @@ import numpy as np
 
 from jtri_manopt._base.linalg import Array, gaussian, squared_norm
 from jtri_manopt._base.status import Status
+from jtri_manopt.optimizers._descent import descend
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
 from jtri_manopt.optimizers._result import Iteration
-from jtri_manopt.tensor._model import CPModel
+from jtri_manopt.tensor._cp.model import CPModel
 from jtri_manopt.tensor._products import (
     balanced,
     cancellation,
@@ -83,7 +84,7 @@ def _descend(
         callback=diverges,
     )
     start = _off_saddle(tensor, energy, factors, rng)
-    result, model = optimizer._minimize(partial(CPModel, tensor), start)
+    result, model = descend(optimizer, partial(CPModel, tensor), start)
     status = Status.DIVERGING if result.status is Status.CALLBACK else result.status
     return judged(Fit(model, status, result.iterations), energy)
 

@@ -1,0 +1,1 @@
+"""The enclosure, which docs/proofs.md proves with every term and rounding error."""

@@ -1,0 +1,1 @@
+"""`cp`: the least-squares CP decomposition."""

@@ -1,0 +1,1 @@
+"""The paper's observable matrices of a symmetric tensor, and their bounds."""
