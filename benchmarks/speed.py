@@ -207,7 +207,11 @@ def paths():
             lambda _: None,
             planted(50, 20),
         ),
-        "mixtures": (f"{model}.shortcuts", lambda _: iter(()), planted(30, 500)),
+        "mixtures": (
+            "schur_model._through_mixtures",
+            lambda _: iter(()),
+            planted(30, 500),
+        ),
         "single precision panels": (
             "preconditioner._SINGLE_PRECISION_LIMIT",
             0,

@@ -44,7 +44,7 @@ class Eigenbasis:
     """
 
     def __init__(self, stack: Array, vectors: Array) -> None:
-        self._stack = stack
+        self.stack = stack
         self.vectors = vectors / np.linalg.norm(vectors, axis=0)
         inverse = np.linalg.inv(self.vectors)
         self.conditions = np.linalg.norm(inverse, axis=1)

@@ -57,6 +57,8 @@ class Noise:
         The variance that explains the commutators, if the true matrices commute.
     is_exact : bool
         Whether the matrices commute as well as computed ones do.
+    margin : float
+        How far `commutator` must exceed another variance to be more than noise.
     """
 
     def __init__(
@@ -77,7 +79,7 @@ class Noise:
         self.commutator = energy / leverage if energy else 0.0
         norm, total = squared_norm(stack) ** 0.5, (self.commutator * entries) ** 0.5
         self.is_exact = total <= ROUNDING * stored_norm + EXACT * norm
-        self._is_large = total > _LARGE * norm
+        self.margin = 4.0 if total > _LARGE * norm else _NILPOTENT
 
     @cached_property
     def variance(self) -> float:
@@ -92,8 +94,7 @@ class Noise:
     @property
     def may_not_commute(self) -> bool:
         """Whether the commutators look nilpotent: clearly, or large and somewhat."""
-        margin = 4.0 if self._is_large else _NILPOTENT
-        return self.commutator > margin * self._traces
+        return self.commutator > self.margin * self._traces
 
     @cached_property
     def likelihood_level(self) -> float:

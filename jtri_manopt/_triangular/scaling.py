@@ -14,6 +14,7 @@ from jtri_manopt._base.linalg import (
     Array,
     binary_scale,
     orthonormal_factor,
+    safe_norm,
     squared_modulus,
 )
 from jtri_manopt._triangular import stacks
@@ -39,6 +40,12 @@ class Scaled(NamedTuple):
     def is_balanced(self) -> bool:
         """Whether the coordinates were changed, which can also magnify errors."""
         return bool(self.balance.max() > self.balance.min())
+
+    @property
+    def stretch(self) -> float:
+        """The RMS factor by which an entry, and its noise, is larger as given."""
+        balance = self.balance
+        return float(safe_norm(balance) * safe_norm(1 / balance)) / len(balance)
 
     def mapped_back(self, point: Array) -> Array:
         """Return the orthonormal basis, (d, d), of the same flag in the original."""
@@ -83,20 +90,26 @@ def scaled(family: Family) -> Scaled:
 def _balance(stack: Array) -> Array:
     """Return the diagonal similarity, (d,), that evens out the rows and columns.
 
-    Counting the diagonal keeps it from chasing entries that no longer matter. But a
-    grading inflates some matrices more than others, so that their diagonals would
-    count for too little or too much. A first pass without diagonals measures that.
+    A grading inflates some matrices more than others, which misjudges their weights.
+    So two rough balances come first: of the family without its diagonals, and of
+    its most lopsided matrix. The one that shrinks the matrices more sets the weights.
+    The last pass counts the diagonals, lest it chase entries that no longer matter.
     """
     energies = squared_modulus(stack)
     total = energies.sum(axis=1)
     np.fill_diagonal(total, 0)
-    balance = _balance_of(total)
-    if balance.max() < _EVEN * balance.min():
-        return balance
-    ratios = (balance / balance[:, None])[:, None]
-    before = energies.sum(axis=(0, 2))
-    after = (energies * ratios * ratios).sum(axis=(0, 2))
-    return _balance_of(before / np.where(after > 0, after, 1) @ energies)
+    rows, columns = energies.sum(axis=2).T, energies.sum(axis=0)
+    lopsidedness = (np.abs(rows - columns) / (rows + columns + 1e-290)).max(axis=1)
+    rough = [_balance_of(each) for each in (total, energies[:, lopsidedness.argmax()])]
+    before, gains = rows.sum(axis=1), []
+    for balance in rough:
+        if balance.max() >= _EVEN * balance.min():
+            ratios = (balance / balance[:, None])[:, None]
+            after = (energies * ratios * ratios).sum(axis=(0, 2))
+            gains.append(np.divide(before, after, np.ones_like(after), where=after > 0))
+    if not gains:
+        return rough[0]
+    return _balance_of(max(gains, key=lambda gain: np.log(gain).sum()) @ energies)
 
 
 def _balance_of(energies: Array) -> Array:

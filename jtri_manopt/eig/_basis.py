@@ -27,7 +27,7 @@ def why_not_commuting(family: Family, model: SchurModel, variance: float) -> str
     noise = family.noise
     if (
         noise.is_exact
-        or noise.commutator <= verdicts.UNEVEN * variance
+        or noise.commutator <= noise.margin * variance
         or verdicts.could_be_noise(family, model, noise.commutator, 1)
     ):
         return ""

@@ -159,7 +159,14 @@ class _Judge:
         return (1 + inner(pull, step)) ** 0.5
 
     def _is_eigenvalue(self, link: list[int] | Array) -> bool:
-        """Test the middle of a link, as first-order errors can be infinite."""
-        middle = self._eigenvalues[:, link].mean(axis=1)
+        """Test the middle of a link, as first-order errors can be infinite.
+
+        The values that noise gives a Jordan block lie on a curve, which the middle
+        misses. So it is tested in the pencil along the link.
+        """
+        first, second = self._eigenvalues[:, link].T
+        beta = (second - first).conj() / (np.linalg.norm(second - first) or 1.0)
+        pencil = (beta @ self._model.rotated)[:, None]
+        middle = beta[None] @ (first + second) / 2
         allowance = residual_allowance(self._family, self._variance)
-        return shifted_svd(self._model.rotated, middle)[0][-1] <= allowance
+        return shifted_svd(pencil, middle)[0][-1] <= allowance

@@ -100,8 +100,8 @@ def from_exact_basis(family: Family, basis: Eigenbasis, refine: bool) -> Estimat
         worst = np.argsort(-errors)[:budget]
         # These variances are rough, so ask for a clear gain.
         if len(worst := worst[errors[worst] > 4]):
-            moved, joint = common_vectors.polished(family.stack, vectors[:, worst])
-            _, quotients = common_vectors.residuals(family.stack, moved)
+            moved, joint = common_vectors.polished(basis.stack, vectors[:, worst])
+            _, quotients = common_vectors.residuals(basis.stack, moved)
             # A change beyond the quotients' own error is the polish's error.
             changes = squared_modulus(quotients - eigenvalues[:, worst]).mean(axis=0)
             is_better = (4 * joint < errors[worst]) & (

@@ -13,7 +13,7 @@ from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.scaling import Scaled, equalized, scaled, unscaled
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import diagonals
-from jtri_manopt.eig import _basis, _estimates, _levels
+from jtri_manopt.eig import _basis, _estimates, _noise_levels
 from jtri_manopt.eig._clusters import cluster_labels, cluster_means
 from jtri_manopt.schur._field_and_start import Search
 from jtri_manopt.solve._runner import Run, Runner
@@ -111,16 +111,17 @@ def _fitted(
     if is_poor := verdicts.is_poor_fit(run.family, run.model):
         status = Status.POOR_FIT
     if is_stated or (request.has_weights and not is_exact):
-        even, run = _as_weighted_by_user(given, even, run, runner, is_stated)
+        # Noisy data were balanced only if their noise is graded too.
+        is_white = is_stated and is_exact
+        even, run = _as_weighted_by_user(given, even, run, runner, is_white)
     elif not (is_exact or is_poor or verdicts.is_structureless(run.family, run.model)):
-        run, freedoms = _levels.reweighted(run, runner)
+        run, freedoms = _noise_levels.reweighted(run, runner)
     family, model = run.family, run.model
 
     variance = verdicts.residual_variance(family, model)
     if is_stated:
-        variance = max(
-            ((request.noise or 0) / family.scale) ** 2, family.noise.rounding
-        )
+        level = (request.noise or 0) / even.stretch / family.scale
+        variance = max(level**2, family.noise.rounding)
     elif freedoms is not None:
         variance = family.scale**-2.0
     elif is_poor:
@@ -136,7 +137,7 @@ def _fitted(
         return solution._replace(estimate=estimate)
     return solution._replace(
         estimate=estimate._replace(variance=variance),
-        widening=_levels.widening(freedoms)[:, None],
+        widening=_noise_levels.widening(freedoms)[:, None],
     )
 
 
@@ -168,6 +169,9 @@ def _estimated(
             family, model, np.arange(family.size), variance
         )
         return Solution(units, model, estimate, labels, variance, False, reason)
+    if family.noise.commutator > verdicts.UNEXPLAINED * variance:
+        # The noise sits above the diagonal, where the residual does not show it.
+        variance = family.noise.commutator
     if _basis.is_normal(family, model, variance):
         estimate = _estimates.from_normal(family, model, labels)
     else:

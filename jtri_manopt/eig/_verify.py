@@ -20,7 +20,8 @@ def explained_error(solution: Solution) -> float:
     """Return the largest backward error that the noise explains."""
     family = solution.units.family
     sizes = safe_norm(family.matrices, axis=(1, 2))
-    levels = solution.variance**0.5 * family.scale / np.sqrt(family.weights)
+    variance = max(solution.variance, family.noise.variance)
+    levels = variance**0.5 * family.scale / np.sqrt(family.weights)
     shares = levels[sizes > 0] * family.size / sizes[sizes > 0]
     return UNEXPLAINED**0.5 * float(safe_norm(np.append(shares, 0))) + EXACT
 

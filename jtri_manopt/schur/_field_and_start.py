@@ -28,6 +28,17 @@ from jtri_manopt.solve._runner import Run, Runner
 _RESTARTS = 4
 
 
+def in_field(family: Family, output: str) -> Family:
+    """Return the family over the field that ``output`` asks for."""
+    if output not in ("auto", "real", "complex"):
+        raise ValueError(f"output must be 'auto', 'real' or 'complex', got {output!r}")
+    if output == "real" and family.is_complex:
+        if family.matrices.imag.any():
+            raise ValueError("output='real' needs real matrices, and these are complex")
+        return family.replace(matrices=family.matrices.real, is_complex=False)
+    return family.over_complex() if output == "complex" else family
+
+
 class Search:
     """The runs that it takes to triangularize one family.
 

@@ -185,3 +185,59 @@ def test_stored_badly_scaled_families(shared_file):
         found = jt.joint_eig(array(case["matrices"])).eigenvalues
         error = relative_error(found, np.array(array(case["eigenvalues"])))
         assert error <= case["relative_tolerance"], case["name"]
+
+
+@pytest.mark.parametrize("output", ["auto", "complex"])
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_powers_of_a_jordan_block_are_one_eigenvalue(size, output):
+    block = families.disguised((2 * np.eye(size) + np.eye(size, k=1))[None], 5, 0)[0]
+    result = jt.joint_eig([block, block @ block], output=output)
+    assert "defective" in result.reason
+    assert_allclose(result.eigenvalues.T, [[2, 4]] * size, rtol=1e-12)
+
+
+def test_a_stated_sigma_does_not_undo_the_balancing():
+    truth, grades = jt.GroundTruth.random(4, 3, 5, 1e-6), np.geomspace(1, 1e9, 4)
+    graded = truth.matrices * grades / grades[:, None]
+    result = jt.joint_eig(graded, sigma=1e-6 * 1e9 / 4)
+    assert relative_error(result.eigenvalues, truth.eigenvalues) < 1e-5
+
+
+@pytest.mark.parametrize("scalar", [0, 1, 2j])
+@pytest.mark.parametrize("size", [2, 3, 8])
+def test_a_multiple_of_the_identity_changes_nothing(size, scalar):
+    matrices = jt.GroundTruth.random(size, 3).matrices
+    plain = jt.joint_eig(matrices + 0 * scalar, order=lambda value: value[-1].real)
+    result = jt.joint_eig(
+        [scalar * np.eye(size), *matrices], order=lambda value: value[-1].real
+    )
+    assert_allclose(result.eigenvalues, [[scalar] * size, *plain.eigenvalues])
+    assert_allclose(result.standard_errors[1:], plain.standard_errors)
+    assert_allclose(result.noise_levels, [0, *plain.noise_levels])
+
+
+def test_a_stiff_spring_chain_beside_its_square():
+    stiffness = 1e8 * (2 * np.eye(3) - np.eye(3, k=1) - np.eye(3, k=-1))
+    system = np.block([[0 * stiffness, np.eye(3)], [-stiffness, 0 * stiffness]])
+    rates = 1j * np.kron([1, -1], np.linalg.eigvalsh(stiffness) ** 0.5)
+    found = jt.joint_eig([system, system @ system]).eigenvalues
+    assert relative_error(found, np.array([rates, rates**2])) < 1e-14
+
+
+def test_one_wrong_entry_is_noise():
+    matrices = np.random.default_rng(0).normal(size=(3, 1, 5)) * np.eye(5)
+    matrices += 1e-7 * np.random.default_rng(1).normal(size=matrices.shape)
+    matrices[0, 0, 1] += 1e-5
+    assert all(jt.joint_eig(matrices, rng=seed).has_eigenbasis for seed in range(6))
+
+
+def test_the_smallest_noisy_families_raise_no_false_alarm():
+    for seed in range(100):
+        assert jt.joint_eig(jt.GroundTruth.random(2, 2, rng=seed).matrices).converged
+
+
+def test_exact_real_data_over_the_complex_field():
+    for seed in range(10):
+        truth = jt.GroundTruth.random(4, 3, 100, 0, rng=seed)
+        found = jt.joint_eig(truth.matrices, output="complex").eigenvalues
+        assert relative_error(found, truth.eigenvalues) < 1e-11
