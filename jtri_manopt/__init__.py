@@ -6,6 +6,7 @@ from jtri_manopt._triangular.jacobi import Jacobi
 from jtri_manopt.eig import Cluster, EigResult, joint_eig
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
+from jtri_manopt.optimizers._least_squares import LeastSquares
 from jtri_manopt.optimizers._linearization import Linearization
 from jtri_manopt.optimizers._result import Iteration, Result
 from jtri_manopt.problem._cost import cost, euclidean_gradient, euclidean_hessian
@@ -31,6 +32,7 @@ __all__ = [
     "Iteration",
     "Jacobi",
     "JointTriangularization",
+    "LeastSquares",
     "Linearization",
     "Result",
     "SchurResult",

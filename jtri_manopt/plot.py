@@ -138,8 +138,9 @@ def eigenvalues(
         true_places: tuple[Array, Array] = (true.real, true.imag)
     else:
         places = np.arange(len(points))
+        bars = None if np.isnan(radius).all() else radius
         ax.errorbar(
-            places, points, radius, fmt="o", capsize=4, color=_COLORS[0], label=label
+            places, points, bars, fmt="o", capsize=4, color=_COLORS[0], label=label
         )
         ax.set(xlabel="joint eigenvalue $i$", ylabel=name)
         ax.locator_params(axis="x", integer=True)

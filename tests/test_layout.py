@@ -31,7 +31,8 @@ DEPTH = {p: k for k, line in enumerate(LAYERS.splitlines()) for p in line.split(
 # Released names. They may be added to, and never taken from.
 PUBLIC = {
     jt: """OPTIMIZERS CPResult Cluster Comparison ConvergenceWarning EigResult
-        GaussNewton GroundTruth Iteration Jacobi JointTriangularization Linearization
+        GaussNewton GroundTruth Iteration Jacobi JointTriangularization LeastSquares
+        Linearization
         Result SchurResult Status Trace UnitaryGroup certificates compare cost cp
         euclidean_gradient euclidean_hessian joint_eig joint_schur plot
         register_optimizer solve tensor""",

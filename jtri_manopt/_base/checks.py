@@ -185,10 +185,12 @@ def as_named(items: Any, name_of: Callable[[Any], str]) -> dict[str, Any]:
     return named
 
 
-def as_orthonormal(point: Any, size: int, name: str = "the point") -> Array:
-    """Convert to a (size, size) matrix that is orthonormal to rounding."""
-    array = as_shaped(point, name, (size, size))
-    defect = np.abs(adjoint(array) @ array - identity(size)).max()
+def as_orthonormal(
+    point: Any, size: int, name: str = "the point", columns: int | None = None
+) -> Array:
+    """Convert to a matrix, square by default, that is orthonormal to rounding."""
+    array = as_shaped(point, name, (size, columns or size))
+    defect = np.abs(adjoint(array) @ array - identity(array.shape[1])).max()
     if not defect <= _ORTHOGONALITY_TOLERANCE:
         raise ValueError(
             f"{name} is not orthogonal: UᴴU differs from the identity by "

@@ -118,6 +118,16 @@ def reorthonormalize(point: Array) -> Array:
     return 1.5 * point - 0.5 * point @ (adjoint(point) @ point)
 
 
+def cayley_step(point: Array, step: Array) -> Array:
+    """Return ``U cayley(x − xᴴ)`` for a square ``U`` and a step ``x``."""
+    # The Cayley transform is (I − X/2)⁻¹ (I + X/2) = I + (I − X/2)⁻¹ X.
+    generator = step - adjoint(step)
+    turn = np.linalg.solve(identity(len(step)) - generator / 2, generator)
+    point = point + point @ turn
+    # A long step makes the solve less accurate.
+    return reorthonormalize(point) if squared_norm(step) > 0.01 else point
+
+
 def ridged_cholesky(matrix: Array, shift: float) -> Array:
     """Return the upper Cholesky factor of ``matrix + shift·I``, for ``shift > 0``.
 

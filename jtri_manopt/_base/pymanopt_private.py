@@ -46,6 +46,16 @@ def with_options(optimizer: Optimizer, **options: Any) -> Any:
     return clone
 
 
+def request_stop(optimizer: Optimizer) -> None:
+    """Make a running optimizer end at its next test, as if the gradient were small."""
+    optimizer._min_gradient_norm = float("inf")
+
+
+def population_size(optimizer: Optimizer, manifold: Manifold) -> int:
+    """Return the size of a particle swarm, or pymanopt's default."""
+    return int(optimizer._population_size or min(40, 10 * manifold.dim))
+
+
 def has_line_search(optimizer: Optimizer) -> bool:
     """Tell pymanopt's first-order methods from the rest."""
     return hasattr(optimizer, "_line_searcher")

@@ -42,6 +42,16 @@ def deflation_basis(stack: Array, rng: np.random.Generator) -> Array | None:
     return basis
 
 
+def leading_flag(stack: Array, columns: int, rng: np.random.Generator) -> Array:
+    """Return a start, (d, columns), for matrices that may share no longer flag."""
+    basis = np.eye(len(stack), dtype=stack.dtype)
+    for first in range(columns):
+        rotation = _completed(_common_eigenvector(stack, rng)[0])
+        basis[:, first:] = basis[:, first:] @ rotation
+        stack = np.ascontiguousarray(stacks.rotate(stack, rotation)[1:, :, 1:])
+    return basis[:, :columns].copy()
+
+
 def _common_eigenvector(stack: Array, rng: np.random.Generator) -> tuple[Array, float]:
     """Return the best of a pencil's polished eigenvectors, and its misfit."""
     is_complex = stack.dtype.kind == "c"

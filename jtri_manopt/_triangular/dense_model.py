@@ -6,7 +6,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 import scipy.sparse
 
-from jtri_manopt._base.linalg import Array, cholesky_solve, lower_mask, ridged_cholesky
+from jtri_manopt._base.linalg import (
+    Array,
+    cayley_step,
+    cholesky_solve,
+    lower_mask,
+    ridged_cholesky,
+)
 from jtri_manopt._triangular.schur_model import SchurModel
 
 
@@ -38,7 +44,7 @@ class DenseSchurModel(SchurModel):
         return iter(())
 
     def move(self, step: Array) -> SchurModel:
-        return self.at(self._retract(step))
+        return self.at(cayley_step(self.point, step))
 
     @property
     def typical_curvature(self) -> float:

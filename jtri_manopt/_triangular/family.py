@@ -21,6 +21,7 @@ from jtri_manopt._triangular import stacks
 from jtri_manopt._triangular.dense_model import DenseSchurModel, is_small
 from jtri_manopt._triangular.hermitian_model import HermitianModel
 from jtri_manopt._triangular.noise import Noise
+from jtri_manopt._triangular.partial_model import PartialModel
 from jtri_manopt._triangular.schur_model import SchurModel
 
 
@@ -87,9 +88,13 @@ class Family:
             model = HermitianModel if self.is_hermitian else SchurModel
         return model(self.stack, point, self.scale, 2 * EPS * self.norm)
 
-    def checked_point(self, point: ArrayLike) -> Array:
-        """Return a user's start, (d, d), in the family's field."""
-        point = checks.as_orthonormal(point, self.size, "initial_point")
+    def linearize_partly(self, point: Array) -> PartialModel:
+        """Return the same at orthonormal columns, (d, p), with p < d."""
+        return PartialModel(self.stack, point, self.scale, 2 * EPS * self.norm)
+
+    def checked_point(self, point: ArrayLike, columns: int | None = None) -> Array:
+        """Return a user's start, square by default, in the family's field."""
+        point = checks.as_orthonormal(point, self.size, "initial_point", columns)
         if point.dtype.kind == "c" and not self.is_complex:
             raise TypeError("initial_point is complex, but the problem is real")
         return point.astype(self.stack.dtype, copy=False)

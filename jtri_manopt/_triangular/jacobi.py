@@ -14,8 +14,8 @@ from jtri_manopt.optimizers._linearization import Linearization
 def _jacobi_steps(model: Linearization, _: float) -> Iterator[Step]:
     if not isinstance(model, SchurModel):
         raise TypeError(
-            "Jacobi rotates the matrices of a JointTriangularization, and this "
-            "problem has none; use 'gauss-newton' or 'trust-regions'"
+            "Jacobi rotates all the columns of a JointTriangularization, and this "
+            "is no such problem; use 'gauss-newton' or 'trust-regions'"
         )
     return _sweeps(model)
 

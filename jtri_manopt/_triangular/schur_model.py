@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 
-import numpy as np
-
 from jtri_manopt._base.linalg import (
     Array,
+    cayley_step,
     identity,
-    reorthonormalize,
+    lower_mask,
     single_precision,
     squared_norm,
 )
@@ -72,14 +71,14 @@ class SchurModel(Linearization):
         return stacks.jacobian_adjoint(stack, stacks.jacobian(stack, step))
 
     def hessian(self, step: Array) -> Array:
-        return stacks.half_hessian(self.rotated, step)
+        return stacks.half_hessian(self.rotated, step, lower_mask(len(step)))
 
     def precondition(self, vector: Array, damping: float) -> Array:
         return self.preconditioner(vector, damping)
 
     def move(self, step: Array) -> "SchurModel":
         vars(self).pop("_fast_panels", None)  # The next model needs their memory.
-        moved = self.at(self._retract(step))
+        moved = self.at(cayley_step(self.point, step))
         length = squared_norm(step) ** 0.5
         if length <= _SHORT_STEP and self.diagonalizer.separated:
             drift = self.drift + length * self.preconditioner.growth
@@ -136,14 +135,6 @@ class SchurModel(Linearization):
 
     def _lower_energy(self) -> float:
         return panels.lower_energy(self.rotated)
-
-    def _retract(self, step: Array) -> Array:
-        # The Cayley transform is (I − X/2)⁻¹ (I + X/2) = I + (I − X/2)⁻¹ X.
-        generator = stacks.skew(step)
-        turn = np.linalg.solve(identity(len(step)) - generator / 2, generator)
-        point = self.point + self.point @ turn
-        # A long step makes the solve less accurate.
-        return reorthonormalize(point) if squared_norm(step) > 0.01 else point
 
     @cached_property
     def _inner_stack(self) -> Array:

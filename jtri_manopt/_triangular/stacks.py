@@ -143,11 +143,14 @@ def jacobian_adjoint(stack: Array, residual: Array) -> Array:
     return skew_adjoint(commutator_adjoint(stack, residual))
 
 
-def half_hessian(stack: Array, step: Array) -> Array:
-    """Apply half the Hessian of ``x ↦ L(U exp(x − xᴴ))`` at ``x = 0``."""
-    generator, residual = skew(step), lower(stack)
+def half_hessian(stack: Array, step: Array, mask: Array) -> Array:
+    """Apply half the Hessian of ``x ↦ L(U exp(x − xᴴ))`` at ``x = 0``.
+
+    ``mask``, (d, d), has ones at the entries that ``L`` sums.
+    """
+    generator, residual = skew(step), stack * mask[:, None]
     velocity = commutator(stack, generator)
-    result = commutator_adjoint(stack, lower(velocity))
+    result = commutator_adjoint(stack, velocity * mask[:, None])
     result += commutator_adjoint(velocity, residual)
     # The gradient turns with the frame; this term makes the operator symmetric.
     gradient = commutator_adjoint(stack, residual)

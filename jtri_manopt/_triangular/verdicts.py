@@ -10,6 +10,7 @@ from jtri_manopt._triangular import stacks
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.noise import EXACT, FALSE_ALARM
 from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt.optimizers._linearization import Linearization
 
 # The residual's level over the commutators' is 0.4 to 1.8 for right fits, and 29 or
 # more for real fits of complex spectra. This is their geometric middle, squared.
@@ -21,7 +22,7 @@ UNEVEN = 10.0
 _SCALAR_NOISE = 0.02
 
 
-def relative_residual(family: Family, model: SchurModel) -> float:
+def relative_residual(family: Family, model: Linearization) -> float:
     """Return ``√cost`` over the norm of the traceless matrices."""
     return model.cost**0.5 / (family.norm or 1.0)
 

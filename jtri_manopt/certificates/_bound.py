@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtri_manopt._base.linalg import Array
-from jtri_manopt.certificates._frame import Frame, NotApplicable
+from jtri_manopt.certificates._frame import Frame, NotApplicable, point_of
 from jtri_manopt.certificates._noise import NoiseLevel
 from jtri_manopt.certificates._record import Certificate, Kind
 from jtri_manopt.problem._problem import JointTriangularization
@@ -50,7 +50,6 @@ class BoundCallback(abc.ABC):
 
     def __call__(self, problem: JointTriangularization, result_or_point: Any) -> Any:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
-        frame = Frame(problem, result_or_point)
         estimated = self._noise.estimated
         downgraded = estimated and self._kind == "rigorous"
         dropped = (FIRST_ORDER,) if self._kind == "first-order" else ()
@@ -59,13 +58,17 @@ class BoundCallback(abc.ABC):
             "kind": "numerical" if downgraded else self._kind,
             "estimated": estimated,
             "assumptions": (COMMUTING, self._noise.assumption, *dropped),
-            "center": frame.eigenvalues,
         }
         try:
+            frame = Frame(problem, result_or_point)
+            fields["center"] = frame.eigenvalues
             fields["sigma"] = levels = self._noise.levels(frame)
             fields |= self._bound(frame, levels, result_or_point)
         except NotApplicable as error:
-            radius = np.full(frame.eigenvalues.shape, np.inf)
+            if "center" not in fields:
+                triangular = problem.triangular(point_of(result_or_point))
+                fields["center"] = np.einsum("nii->ni", triangular)
+            radius = np.full(fields["center"].shape, np.inf)
             fields |= {"valid": False, "reason": str(error), "radius": radius}
         return self._record(**fields)
 

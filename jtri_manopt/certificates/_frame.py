@@ -22,7 +22,7 @@ from jtri_manopt._triangular.eigenvectors import (
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt.certificates._operators import LowerOperator
 from jtri_manopt.optimizers._linearization import decrement, resolution, slope
-from jtri_manopt.problem._problem import JointTriangularization, family_of
+from jtri_manopt.problem._problem import JointTriangularization, family_of, is_partial
 
 # The largest rotation, as ‖X‖_F, that a linear model is trusted to describe.
 BASIN_RADIUS = 0.5
@@ -62,7 +62,13 @@ class Frame:
         if not isinstance(problem, JointTriangularization):
             raise TypeError(
                 "a certificate needs a JointTriangularization as its first "
-                f"argument, got {type(problem).__name__}"
+                f"argument, got {type(problem).__name__}; for the result of a problem "
+                "of your own, call it as (JointTriangularization(matrices), result)"
+            )
+        if is_partial(problem):
+            raise NotApplicable(
+                "the certificates are about all d columns, and this problem has only "
+                "the first few"
             )
         self.size = problem.matrices.shape[1]
         point = checks.as_orthonormal(point_of(result_or_point), self.size)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, squared_norm
-from jtri_manopt.certificates._frame import Frame
+from jtri_manopt.certificates._frame import Frame, NotApplicable
 from jtri_manopt.certificates._operators import LowerOperator
 from jtri_manopt.certificates._record import Certificate
 from jtri_manopt.optimizers._linearization import decrement, slope, true_gradient_norm
@@ -46,7 +46,17 @@ class LocalMinimum:
         self, problem: JointTriangularization, result_or_point: Any
     ) -> LocalMinimumCertificate:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
-        frame = Frame(problem, result_or_point)
+        try:
+            frame = Frame(problem, result_or_point)
+        except NotApplicable as error:
+            return LocalMinimumCertificate(
+                name=self.name,
+                kind="numerical",
+                valid=False,
+                reason=str(error),
+                gradient_norm=np.nan,
+                smallest_eigenvalue=np.nan,
+            )
         model, negligible = frame.model, 100 * EPS * frame.family.norm**2
         hessian = LowerOperator(
             model.hessian, lambda vector: model.precondition(vector, 0.0), frame.point

@@ -1,11 +1,10 @@
 """Solve with, and find the smallest eigenvalue of, operators on lower triangles."""
 
-import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg, lobpcg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from jtri_manopt._base.linalg import Array, lower_mask
 
@@ -14,6 +13,7 @@ Map: TypeAlias = Callable[[Array], Array]
 # Up to this many unknowns, forming the matrix is cheaper than iterating.
 _DENSE_LIMIT = 150
 _EIGENVALUE_RESIDUAL = 1e-3
+_MAX_EXPANSIONS, _LARGEST_SUBSPACE = 320, 24
 
 
 class LowerOperator:
@@ -59,23 +59,29 @@ class LowerOperator:
         block = np.random.default_rng(0).standard_normal((self._unknowns, 2))
         for _ in range(4):  # The preconditioner alone finds the right region.
             block = np.linalg.qr(self._preconditioner @ block)[0]
-        values = np.einsum("ik,ik->k", block, self._operator @ block)
-        for _ in range(8):
-            tolerance = _EIGENVALUE_RESIDUAL * abs(values.min()) / 2 + negligible
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # We test the residual ourselves.
-                values, block = lobpcg(
-                    self._operator,
-                    block,
-                    M=self._preconditioner,
-                    tol=tolerance,
-                    maxiter=40,
-                    largest=False,
-                )
-            value, vector = values.min(), block[:, values.argmin()]
-            residual = np.linalg.norm(self._operator @ vector - value * vector)
-            if residual <= _EIGENVALUE_RESIDUAL * abs(value) + negligible:
-                return float(value)
+        return self._davidson(block, negligible)
+
+    def _davidson(self, basis: Array, negligible: float) -> float:
+        """Grow a subspace by the two lowest Ritz pairs' preconditioned residuals.
+
+        SciPy's LOBPCG reports by warnings, which no thread can silence for itself.
+        """
+        images = self._operator @ basis
+        for _ in range(_MAX_EXPANSIONS):
+            values, mixtures = np.linalg.eigh(basis.T @ images)
+            lowest = mixtures[:, :2]
+            residuals = images @ lowest - basis @ lowest * values[:2]
+            limit = _EIGENVALUE_RESIDUAL * abs(values[0]) / 2 + negligible
+            if np.linalg.norm(residuals[:, 0]) <= limit:
+                return float(values[0])
+            if len(values) >= _LARGEST_SUBSPACE:
+                kept = mixtures[:, : _LARGEST_SUBSPACE // 3]
+                basis, images = basis @ kept, images @ kept
+            fresh = self._preconditioner @ residuals
+            for _ in range(2):  # Twice is enough for orthogonality.
+                fresh = np.linalg.qr(fresh - basis @ (basis.T @ fresh))[0]
+            basis = np.hstack([basis, fresh])
+            images = np.hstack([images, self._operator @ fresh])
         return np.nan
 
     def _pack(self, matrix: Array) -> Array:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array, adjoint, squared_gaps, squared_norm
-from jtri_manopt.optimizers._linearization import Linearization
+from jtri_manopt.optimizers._linearization import Linearization, decrement
 
 # Up to this size the d² x d² normal matrix is formed.
 DENSE_SIZE = 20
@@ -86,6 +86,9 @@ class EigenModel(Linearization):
         scaling = self._free / np.sqrt(diagonal + damping + ~self._free)
         coordinates = adjoint(left) @ (scaling * vector) @ right
         return scaling * (left @ (2 * coordinates / (a[:, None] + b)) @ adjoint(right))
+
+    def is_within(self, margin: float, at_rest: bool = False) -> bool:
+        return decrement(self) <= margin
 
     def move(self, step: Array) -> "EigenModel":
         return EigenModel(self._matrices, self._labels, self.point + self.point @ step)

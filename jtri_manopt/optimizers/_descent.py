@@ -122,8 +122,8 @@ def check_problem(optimizer: Descent, problem: Any) -> None:
     if not callable(getattr(problem, "linearize", None)):
         raise TypeError(
             f"{optimizer} needs a linearization, and this {type(problem).__name__} "
-            "has no linearize(point) method that returns a "
-            "jtri_manopt.Linearization; add one, or use 'trust-regions'"
+            "has no linearize(point) method; state its residuals with "
+            "jtri_manopt.LeastSquares, or use 'trust-regions'"
         )
 
 

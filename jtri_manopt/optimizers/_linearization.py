@@ -5,7 +5,16 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from jtri_manopt._base.linalg import EPS, Array, inner, squared_norm
+from jtri_manopt.optimizers._excess import FormedOperator, excess_is_below
+from jtri_manopt.optimizers._tangents import flat
+
+# Forming JᵀJ takes this many products, about as many as one iterative solve.
+_FORMED_SIZE = 100
+# A condition number can magnify rounding this much unnoticed.
+_LAST_DIGITS = 1e4
 
 
 class Linearization(abc.ABC):
@@ -52,8 +61,13 @@ class Linearization(abc.ABC):
     def precondition(self, vector: Array, damping: float) -> Array:
         """Apply a positive definite approximation of ``(JᵀJ + damping·I)⁻¹``.
 
-        The default is a scalar: the inverse curvature along the gradient.
+        The default forms the matrix for a small step. For a large one it is a scalar:
+        the inverse curvature along the gradient.
         """
+        if self._formed is not None:
+            return self._formed.solve(
+                vector, damping, _LAST_DIGITS * EPS * self.cost**0.5
+            )
         return vector / (self._gradient_curvature + damping)
 
     def hessian(self, step: Array) -> Array:
@@ -68,7 +82,14 @@ class Linearization(abc.ABC):
 
         ``at_rest`` says that no step lowers the cost any more.
         """
-        return decrement(self) <= margin
+        if decrement(self) > margin:
+            return at_rest and self._step_is_lost()
+        # A crude preconditioner can miss nearly all of the excess.
+        gradient = self._slope
+        if self._formed is not None:
+            step = Linearization.precondition(self, gradient, 0.0)
+            return inner(gradient, step) <= margin
+        return excess_is_below(margin, self.normal, gradient, inner, 2 * gradient.size)
 
     def shortcuts(self) -> Iterator["Linearization"]:
         """Yield linearizations, each cheaper to reach from the last than by a step.
@@ -76,6 +97,24 @@ class Linearization(abc.ABC):
         A run begins with them, for as long as they lower the cost. By default none.
         """
         return iter(())
+
+    def _step_is_lost(self) -> bool:
+        """Test whether a full step changes only the last digits of the point."""
+        try:
+            here, there = flat(self.point), flat(self.move(-self._direction).point)
+        except (TypeError, AttributeError):  # The point is not made of arrays.
+            return False
+        limits = _LAST_DIGITS * EPS * self._entry_scales() + EPS * np.abs(here).max()
+        return bool((np.abs(there - here) <= limits).all())
+
+    def _entry_scales(self) -> Array:
+        return np.abs(flat(self.point))
+
+    @cached_property
+    def _formed(self) -> FormedOperator | None:
+        if self._slope.size > _FORMED_SIZE:
+            return None
+        return FormedOperator.of(self.normal, self._slope)
 
     @cached_property
     def _slope(self) -> Array:
@@ -116,7 +155,7 @@ def resolution(model: Linearization) -> float:
 
 def is_near_rounding(model: Linearization) -> bool:
     """Test whether the residual has at most four digits left to lose."""
-    return model.cost <= (1e4 * model.rounding) ** 2
+    return model.cost <= (_LAST_DIGITS * model.rounding) ** 2
 
 
 def true_cost(model: Linearization) -> float:

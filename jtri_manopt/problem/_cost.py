@@ -1,9 +1,11 @@
-"""The cost and its Euclidean derivatives, as plain functions of any square U."""
+"""The cost and its Euclidean derivatives, as plain functions of any U."""
 
+from operator import methodcaller
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
+from autograd.tracer import isbox
 from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
@@ -11,22 +13,42 @@ from jtri_manopt._base.linalg import Array, adjoint, lower_mask
 
 
 def cost(point: Any, matrices: ArrayLike, weights: ArrayLike | None = None) -> Any:
-    """Return ``Σ_n w_n ‖low(Uᴴ M_n U)‖²``. Autograd can trace it in ``point``.
+    """Return ``Σ_n w_n ‖low(Uᴴ M_n U)‖²``. Autograd, JAX and PyTorch can trace ``U``.
+
+    For p < d columns it is ``Σ_n w_n ‖M_n U − U triu(Uᴴ M_n U)‖²``, which is zero if
+    they start a common flag. For an orthogonal ``U`` the two agree.
 
     Parameters
     ----------
-    point : ndarray, shape (d, d)
-        ``U``. It need not be orthogonal.
+    point : array, shape (d, p)
+        ``U``, with p ≤ d. It need not be orthonormal.
     matrices : array_like, shape (N, d, d)
     weights : array_like, shape (N,), optional
 
     Returns
     -------
     float
+        Or a scalar of the point's library.
     """
-    stack, factors = _checked(point, matrices, weights)
-    lower = (anp.conj(point).T @ stack @ point) * lower_mask(stack.shape[1])
-    return anp.sum(factors * anp.real(lower * anp.conj(lower)))
+    point = point if hasattr(point, "shape") else np.asarray(point)
+    return traceable_cost(point, *_checked(point, matrices, weights))
+
+
+def traceable_cost(point: Any, matrices: Any, weights: Any) -> Any:
+    """Return `cost` of checked arrays, by operations that every backend has."""
+    size, columns = point.shape
+    mask: Any = lower_mask(columns)
+    if hasattr(point, "new_tensor"):  # PyTorch mixes neither libraries nor fields.
+        point = point + 0j if np.iscomplexobj(matrices) else point
+        matrices, weights, mask = map(point.new_tensor, (matrices, weights, mask))
+    conjugate = anp.conj if isbox(point) else methodcaller("conj")
+    image = matrices @ point
+    rotated = conjugate(point).T @ image
+    residual = rotated * mask
+    if columns < size:
+        residual = image - point @ (rotated - residual)
+    total = (weights * residual * conjugate(residual)).sum()
+    return anp.real(total) if isbox(total) else total.real
 
 
 def euclidean_gradient(
@@ -36,15 +58,15 @@ def euclidean_gradient(
 
     Parameters
     ----------
-    point : ndarray, shape (d, d)
+    point : ndarray, shape (d, p)
     matrices : array_like, shape (N, d, d)
     weights : array_like, shape (N,), optional
 
     Returns
     -------
-    ndarray, shape (d, d)
+    ndarray, shape (d, p)
     """
-    return Expansion(point, *_checked(point, matrices, weights)).gradient()
+    return expand(point, *_checked(point, matrices, weights)).gradient()
 
 
 def euclidean_hessian(
@@ -57,16 +79,16 @@ def euclidean_hessian(
 
     Parameters
     ----------
-    point, tangent_vector : ndarray, shape (d, d)
+    point, tangent_vector : ndarray, shape (d, p)
         The direction is in the ambient space: ``U X``, not the skew ``X``.
     matrices : array_like, shape (N, d, d)
     weights : array_like, shape (N,), optional
 
     Returns
     -------
-    ndarray, shape (d, d)
+    ndarray, shape (d, p)
     """
-    expansion = Expansion(point, *_checked(point, matrices, weights))
+    expansion = expand(point, *_checked(point, matrices, weights))
     return expansion.hessian(
         checks.as_shaped(tangent_vector, "tangent_vector", np.shape(point))
     )
@@ -76,11 +98,23 @@ def _checked(
     point: Any, matrices: ArrayLike, weights: ArrayLike | None
 ) -> tuple[Array, Array]:
     stack, _ = checks.as_matrices(matrices)
-    if anp.shape(point) != stack.shape[1:]:
+    size = stack.shape[1]
+    shape = tuple(point.shape) if hasattr(point, "shape") else np.shape(point)
+    if len(shape) != 2 or not 0 < shape[1] <= shape[0] == size:
         raise ValueError(
-            f"point must have shape {stack.shape[1:]}, got {anp.shape(point)}"
+            f"point must have shape {(size, size)}, or fewer columns, got {shape}"
         )
     return stack, checks.as_weights(weights, len(stack))[:, None, None]
+
+
+def expand(
+    point: Array, matrices: Array, weights: Array
+) -> "Expansion | PartialExpansion":
+    """Return the expansion that suits the point's shape."""
+    size, columns = np.shape(point)
+    return (Expansion if columns == size else PartialExpansion)(
+        point, matrices, weights
+    )
 
 
 class Expansion:
@@ -121,6 +155,39 @@ class Expansion:
         if self._coimage is None:
             self._coimage = adjoint(self._matrices) @ self.point
         return self._coimage
+
+
+class PartialExpansion:
+    """The same for ``R = M U − U T`` with ``T = triu(Uᴴ M U)``, at p < d columns."""
+
+    def __init__(self, point: Array, matrices: Array, weights: Array) -> None:
+        self.point = u = np.array(point)
+        self._matrices, self._weights = matrices, weights
+        self._image = matrices @ u
+        self._triangle = np.triu(adjoint(u) @ self._image)
+        self._residual = self._image - u @ self._triangle
+        # It vanishes for orthonormal columns.
+        self._overlap = np.triu(adjoint(u) @ self._residual)
+        self.cost = float(np.vdot(weights * self._residual, self._residual).real)
+
+    def gradient(self) -> Array:
+        """Return ``2 Σ w (Mᴴ(R − U S) − R Tᴴ − M U Sᴴ)``, with ``S = triu(Uᴴ R)``."""
+        r, s = self._residual, self._overlap
+        terms = adjoint(self._matrices) @ (r - self.point @ s)
+        terms -= r @ adjoint(self._triangle) + self._image @ adjoint(s)
+        return 2 * (self._weights * terms).sum(axis=0)
+
+    def hessian(self, direction: Array) -> Array:
+        """Apply the product rule to `gradient`."""
+        u, t, r, s = self.point, self._triangle, self._residual, self._overlap
+        image = self._matrices @ direction
+        dt = np.triu(adjoint(direction) @ self._image + adjoint(u) @ image)
+        dr = image - direction @ t - u @ dt
+        ds = np.triu(adjoint(direction) @ r + adjoint(u) @ dr)
+        terms = adjoint(self._matrices) @ (dr - direction @ s - u @ ds)
+        terms -= dr @ adjoint(t) + r @ adjoint(dt)
+        terms -= image @ adjoint(s) + self._image @ adjoint(ds)
+        return 2 * (self._weights * terms).sum(axis=0)
 
 
 def _pair(image: Array, coimage: Array, residual: Array) -> Array:

@@ -48,15 +48,16 @@ def checked_manifold(
         return UnitaryGroup(size) if is_complex else Stiefel(size, size)
     if not isinstance(manifold, Stiefel | SpecialOrthogonalGroup | UnitaryGroup):
         raise TypeError(
-            "manifold must be pymanopt's Stiefel(d, d) or SpecialOrthogonalGroup(d), "
+            "manifold must be pymanopt's Stiefel(d, p) or SpecialOrthogonalGroup(d), "
             "or jtri_manopt.UnitaryGroup(d) (pymanopt's own unitary group gives "
             f"wrong gradients), got {manifold}"
         )
-    if manifold_shape(manifold) != (1, size, size):
-        raise ValueError(f"manifold must hold one {size} x {size} matrix: {manifold}")
+    if manifold_shape(manifold)[:2] != (1, size):
+        raise ValueError(f"manifold must hold one matrix of {size} rows: {manifold}")
     if is_complex and not isinstance(manifold, UnitaryGroup):
         raise TypeError(
-            f"complex matrices need jtri_manopt.UnitaryGroup({size}), got {manifold}"
+            f"complex matrices need jtri_manopt.UnitaryGroup({size}), got {manifold}; "
+            "pymanopt's Stiefel manifold is real"
         )
     return manifold
 

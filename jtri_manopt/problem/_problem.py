@@ -8,13 +8,22 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds.manifold import Manifold
 
 from jtri_manopt._base import checks
-from jtri_manopt._base.linalg import Array, Seed
+from jtri_manopt._base.linalg import (
+    Array,
+    Seed,
+    gaussian,
+    orthonormal_factor,
+    safe_norm,
+)
+from jtri_manopt._base.pymanopt_private import manifold_shape
 from jtri_manopt._base.summary import summary
 from jtri_manopt._triangular import stacks, starts
+from jtri_manopt._triangular.deflation import leading_flag
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt.optimizers._linearization import Linearization
 from jtri_manopt.problem import _manifolds
-from jtri_manopt.problem._cost import Expansion
+from jtri_manopt.problem._cost import cost, expand
 
 # The phases of the columns change no cost, but the Hessian is indefinite along them.
 # A preconditioner that all but fixes them keeps trust regions from wandering there.
@@ -25,7 +34,7 @@ class JointTriangularization(pymanopt.Problem):
     """Minimize ``Σ_n w_n ‖low(Uᴴ M_n U)‖²`` over orthogonal or unitary ``U``.
 
     ``low`` is the strictly lower triangle. The problem has a hand-written
-    gradient and Hessian and a preconditioner, and any pymanopt optimizer runs on it.
+    gradient and Hessian and a preconditioner, for pymanopt's optimizers.
 
     Parameters
     ----------
@@ -35,7 +44,8 @@ class JointTriangularization(pymanopt.Problem):
         Non-negative ``w_n``. For noise levels ``σ_n``, take ``1 / σ_n²``.
     manifold : Manifold, optional
         ``Stiefel(d, d)``, the default for real data; ``SpecialOrthogonalGroup(d)``;
-        or `UnitaryGroup`, the default for complex data.
+        or `UnitaryGroup`, the default for complex data. On ``Stiefel(d, p)`` with
+        p < d only the first p columns are sought: see `cost`.
 
     Attributes
     ----------
@@ -56,12 +66,12 @@ class JointTriangularization(pymanopt.Problem):
         self._family = family.over_complex() if is_unitary else family
         self.matrices, self.weights = family.matrices, family.weights
         # pymanopt asks for several things at one point, each in its own call.
-        self._expansion: Expansion | None = None
+        self._expansion: Any = None
         self._model: SchurModel | None = None
         function = pymanopt.function.numpy(manifold)
         super().__init__(
             manifold,
-            function(lambda point: self._expand(point).cost),
+            function(lambda point: self._evaluate(point)),
             euclidean_gradient=function(lambda point: self._expand(point).gradient()),
             euclidean_hessian=function(
                 lambda point, direction: self._expand(point).hessian(direction)
@@ -74,6 +84,7 @@ class JointTriangularization(pymanopt.Problem):
 
         If the matrices do not commute, the order of the eigenvalues matters. The
         default then also tries deflation, and keeps the start with the lower cost.
+        For p < d columns it is p steps of deflation.
 
         Parameters
         ----------
@@ -84,32 +95,53 @@ class JointTriangularization(pymanopt.Problem):
 
         Returns
         -------
-        ndarray, shape (d, d)
+        ndarray, shape (d, p)
         """
-        if beta is None:
-            start = starts.scaled_start(self._family, np.random.default_rng(rng))
+        family, generator = self._family, np.random.default_rng(rng)
+        if beta is not None:
+            start = starts.chosen_start(family, beta)[:, : columns_of(self)].copy()
+        elif is_partial(self):
+            start = leading_flag(family.stack, columns_of(self), generator)
         else:
-            start = starts.chosen_start(self._family, beta)
+            start = starts.scaled_start(family, generator)
         if _manifolds.is_reflected(self.manifold, start):
             start[:, -1] *= -1  # This changes no cost.
         return start
 
-    def linearize(self, point: ArrayLike) -> SchurModel:
-        """Return the `Linearization` at an orthogonal point, (d, d)."""
-        return self._family.linearize(checked_point(self, point))
+    def linearize(self, point: ArrayLike) -> Linearization:
+        """Return the `Linearization` at an orthonormal point, (d, p)."""
+        point = checked_point(self, point)
+        is_inherited = type(self).linearize is JointTriangularization.linearize
+        if is_inherited and overrides(self, "cost", point):
+            raise TypeError(
+                f"{type(self).__name__} changes the cost but not its linearization; "
+                "state the residuals with jtri_manopt.LeastSquares, or override the "
+                "gradient too and use 'trust-regions'"
+            )
+        return plain_model(self, point)
 
     def triangular(self, point: ArrayLike) -> Array:
-        """Return ``Uᴴ M_n U``, (N, d, d), for an orthogonal point, (d, d)."""
-        return self._family.triangular(checks.as_orthonormal(point, self._family.size))
+        """Return ``Uᴴ M_n U``, (N, p, p), for an orthonormal point, (d, p)."""
+        family = self._family
+        point = checks.as_orthonormal(point, family.size, columns=columns_of(self))
+        return family.triangular(point)
 
-    def _expand(self, point: Array) -> Expansion:
+    def _evaluate(self, point: Any) -> Any:
+        if isinstance(point, np.ndarray):
+            return self._expand(point).cost
+        # A traced point must not meet the cache, which would hide it from the trace.
+        return cost(point, self.matrices, self.weights)
+
+    def _expand(self, point: Array) -> Any:
         expansion = self._expansion
         if expansion is None or not np.array_equal(expansion.point, point):
-            expansion = Expansion(point, self.matrices, self.weights[:, None, None])
+            expansion = expand(point, self.matrices, self.weights[:, None, None])
             self._expansion = expansion
         return expansion
 
     def _precondition(self, point: Array, tangent_vector: Array) -> Array:
+        if is_partial(self):
+            return tangent_vector
         model = self._model
         if model is None or not np.array_equal(model.point, point):
             model = self._model = self._family.linearize(np.array(point))
@@ -134,6 +166,38 @@ def family_of(problem: JointTriangularization) -> Family:
     return problem._family  # noqa: SLF001 (private to users, not to the package)
 
 
+def columns_of(problem: JointTriangularization) -> int:
+    """Return p, the number of columns of a point."""
+    return manifold_shape(problem.manifold)[2]
+
+
+def is_partial(problem: JointTriangularization) -> bool:
+    """Test whether only the first columns are sought."""
+    return columns_of(problem) < problem.matrices.shape[1]
+
+
+def plain_model(problem: JointTriangularization, point: Array) -> Linearization:
+    """Linearize the triangularization cost, whatever a subclass has made of it."""
+    family = family_of(problem)
+    return (family.linearize_partly if is_partial(problem) else family.linearize)(point)
+
+
+def overrides(problem: JointTriangularization, name: str, point: Array) -> bool:
+    """Test whether a subclass has changed the values of the cost or of a gradient.
+
+    A penalty may vanish at the point, so a second one is tried too.
+    """
+    if type(problem) is JointTriangularization and name not in vars(problem):
+        return False
+    plain = JointTriangularization(problem.matrices, problem.weights, problem.manifold)
+    nudge = 0.3 * gaussian(np.random.default_rng(0), point.shape) / len(point) ** 0.5
+    for probe in (point, orthonormal_factor(point + nudge)):
+        found, expected = (np.array(getattr(p, name)(probe)) for p in (problem, plain))
+        if not safe_norm(found - expected) <= 1e-12 * safe_norm(expected):
+            return True
+    return False
+
+
 def problem_of(family: Family) -> JointTriangularization:
     """Give a family a pymanopt interface, which a small solve is faster without."""
     manifold = _manifolds.checked_manifold(None, family.size, family.is_complex)
@@ -142,7 +206,7 @@ def problem_of(family: Family) -> JointTriangularization:
 
 def checked_point(problem: JointTriangularization, point: ArrayLike) -> Array:
     """Return a user's start, if it is on the problem's manifold."""
-    point = family_of(problem).checked_point(point)
+    point = family_of(problem).checked_point(point, columns_of(problem))
     if _manifolds.is_reflected(problem.manifold, point):
         raise ValueError(
             f"initial_point has determinant -1, so it is not in the "

@@ -14,7 +14,8 @@ from jtri_manopt._base.linalg import Array, Seed
 from jtri_manopt._base.summary import summary
 from jtri_manopt.optimizers._result import Iteration, Result
 from jtri_manopt.problem._problem import JointTriangularization
-from jtri_manopt.solve._registry import OPTIMIZERS, build_optimizer
+from jtri_manopt.solve._registry import OPTIMIZERS
+from jtri_manopt.solve._runner import Runner
 from jtri_manopt.solve._solve import solve
 
 _HEADER = ("optimizer", "status", "iterations", "seconds", "cost", "gradient norm")
@@ -132,7 +133,7 @@ def compare(
     if not named:
         raise ValueError("optimizers is empty; leave it out to run them all")
     for optimizer in named.values():  # A misspelt name must not cost the other runs.
-        build_optimizer(optimizer, options)
+        Runner(optimizer, options)
     if initial_point is None and isinstance(problem, JointTriangularization):
         initial_point = problem.initial_point(rng=rng)
     return Comparison(

@@ -1,12 +1,14 @@
 """Run pymanopt's own optimizers, or a user's, with tolerances that suit the data.
 
-Their thresholds are absolute, so they get a copy of the problem that is centred
-and scaled to norm 1, and the result is converted back. They report no success
-flag, so the final point is put to the same test as for our own optimizers.
+Their thresholds are absolute, and they report no success flag. So a triangularization
+is run on a copy of norm 1, any other problem is stopped by a test that has no units,
+and each run is judged at its final point.
 """
 
 import time
 from collections.abc import Collection
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,15 @@ from jtri_manopt.problem._problem import (
     JointTriangularization,
     checked_point,
     family_of,
+    overrides,
+    plain_model,
+)
+from jtri_manopt.solve._populations import POPULATION_METHODS, run_population
+from jtri_manopt.solve._stationarity import (
+    LOOSE,
+    TIGHT,
+    Surroundings,
+    difference_hessian,
 )
 
 # A little above the rounding error of the gradient, for data of norm 1.
@@ -46,6 +57,7 @@ def run_foreign(
     problem: pymanopt.Problem,
     start: Any,
     explicit: Collection[str],
+    run_options: dict[str, Any],
     observer: Callback | None,
 ) -> Result:
     """Run an optimizer; options named in ``explicit`` are never retuned."""
@@ -54,14 +66,14 @@ def run_foreign(
         for name, value in pymanopt_private.options_of(optimizer).items()
         if name in explicit or value != pymanopt_private.DEFAULT_OPTIONS[name]
     }
-    if isinstance(problem, JointTriangularization):
+    is_plain = isinstance(problem, JointTriangularization)
+    if is_plain:
         start = checked_point(problem, start)
-        working, unit = _unit_copy(problem)
-        floor, enough = _UNIT_GRADIENT_FLOOR, 0.0
-    else:
-        working, unit = problem, 1.0
-        size = _gradient_norm(problem, start) + 1e-3 * abs(problem.cost(start))
-        floor, enough = 1e-9 * size, 1e-6 * size
+        is_plain = not overrides(problem, "cost", start)
+        if not is_plain:
+            problem = _without_inherited_parts(problem, start)
+    working, unit = _unit_copy(problem) if is_plain else (problem, 1.0)
+    floor, enough = _UNIT_GRADIENT_FLOOR * is_plain, 0.0
     if "min_gradient_norm" in chosen:
         floor = enough = chosen["min_gradient_norm"] / unit / unit
     tuned = {"min_step_size": 1e-15}
@@ -71,17 +83,42 @@ def run_foreign(
         pymanopt_private.with_patient_line_search(optimizer),
         **{**tuned, **chosen, "min_gradient_norm": floor},
     )
-    raw = _run(optimizer, _Observed(working, observer, unit), start, floor)
+    observed = _Observed(working, observer, unit)
+    if not is_plain and "min_gradient_norm" not in chosen:
+        observed.watch = _Watch(problem, optimizer, start)
+    if isinstance(optimizer, POPULATION_METHODS):
+        raw = run_population(optimizer, working, start)
+    else:
+        raw = _run(optimizer, observed, start, floor, run_options)
+
     gradient_norm = _gradient_norm(working, raw.point)
     converged = gradient_norm <= enough
-    if isinstance(problem, JointTriangularization) and not converged:
-        converged = is_nearly_stationary(problem.linearize(raw.point))
+    if is_plain and not converged:
+        converged = is_nearly_stationary(plain_model(problem, raw.point))
+    elif gradient_norm > enough:
+        converged = Surroundings(problem, raw.point, start).is_stationary(LOOSE)
     status = Status.CONVERGED if converged else _status_of(raw.stopping_criterion)
     fields = {name: getattr(raw, name) for name in OptimizerResult.__dataclass_fields__}
     fields["cost"] = float(raw.cost) * unit * unit
     fields["gradient_norm"] = gradient_norm * unit * unit
     _rescale_log(raw.log, unit)
     return Result(**fields, status=status, initial_point=start)
+
+
+def _without_inherited_parts(problem: JointTriangularization, start: Any) -> Any:
+    """Keep a subclass's own cost and gradient; its Hessian may be out of date."""
+    if not overrides(problem, "riemannian_gradient", start):
+        raise TypeError(
+            f"{type(problem).__name__} changes the cost but not its gradient; override "
+            "that too, or build a pymanopt.Problem on jtri_manopt.cost"
+        )
+    return SimpleNamespace(
+        manifold=problem.manifold,
+        cost=problem.cost,
+        riemannian_gradient=problem.riemannian_gradient,
+        riemannian_hessian=partial(difference_hessian, problem),
+        preconditioner=lambda _, vector: vector,
+    )
 
 
 def _unit_copy(problem: JointTriangularization) -> tuple[pymanopt.Problem, float]:
@@ -93,17 +130,27 @@ def _unit_copy(problem: JointTriangularization) -> tuple[pymanopt.Problem, float
 
 
 def _run(
-    optimizer: Optimizer, observed: "_Observed", start: Any, floor: float
+    optimizer: Optimizer,
+    observed: "_Observed",
+    start: Any,
+    floor: float,
+    options: dict[str, Any],
 ) -> OptimizerResult:
     began, problem = time.perf_counter(), observed.problem
     point, status = start, Status.CONVERGED
     try:
         # At a zero gradient pymanopt's optimizers divide by zero.
-        if _gradient_norm(observed, start) > floor:
+        norm = _gradient_norm(observed, start)
+        if not np.isfinite(norm):
+            raise ValueError(
+                "the problem has no finite gradient at the initial point; give it "
+                "one, or write its cost for an automatic backend"
+            )
+        if norm > floor and not (observed.watch and observed.watch.is_done):
             # They also divide 0 by 0, harmlessly, after a rejected last step.
             with np.errstate(invalid="ignore", divide="ignore"):
-                target = observed if observed.observer else problem
-                return optimizer.run(target, initial_point=start)
+                target = observed if observed.observer or observed.watch else problem
+                return optimizer.run(target, initial_point=start, **options)
     except _Stop:
         point, status = observed.point, Status.CALLBACK
     seconds = time.perf_counter() - began
@@ -114,6 +161,22 @@ def _run(
 
 class _Stop(Exception):
     """Unwinds an optimizer that has no way to be stopped."""
+
+
+class _Watch:
+    """Stops an optimizer at a stationary point; looks when the gradient has halved."""
+
+    def __init__(self, problem: Any, optimizer: Optimizer, start: Any) -> None:
+        self._problem, self._optimizer, self._start = problem, optimizer, start
+        self._tested_norm, self.is_done = np.inf, False
+
+    def see(self, point: Any, gradient_norm: float) -> None:
+        """Take note of an iterate."""
+        if gradient_norm <= self._tested_norm / 2 and gradient_norm < np.inf:
+            self._tested_norm = gradient_norm
+            if Surroundings(self._problem, point, self._start).is_stationary(TIGHT):
+                self.is_done = True
+                pymanopt_private.request_stop(self._optimizer)
 
 
 class _Observed:
@@ -127,6 +190,7 @@ class _Observed:
     ) -> None:
         self.problem, self.observer, self._unit = problem, observer, unit
         self.point: Any = None
+        self.watch: _Watch | None = None
         self.iteration = -1
 
     def __getattr__(self, name: str) -> Any:
@@ -134,8 +198,12 @@ class _Observed:
 
     def riemannian_gradient(self, point: Any) -> Any:
         gradient = self.problem.riemannian_gradient(point)
-        if self.observer is not None and point is not self.point:
-            self.point, self.iteration = point, self.iteration + 1
+        if point is self.point:
+            return gradient
+        self.point, self.iteration = point, self.iteration + 1
+        if self.watch is not None:
+            self.watch.see(point, float(self.manifold.norm(point, gradient)))
+        if self.observer is not None:
             cost = float(self.problem.cost(point)) * self._unit * self._unit
             norm = float(self.manifold.norm(point, gradient)) * self._unit * self._unit
             if asks_to_stop(
@@ -146,7 +214,11 @@ class _Observed:
 
 
 def _gradient_norm(problem: Any, point: Any) -> float:
-    return float(problem.manifold.norm(point, problem.riemannian_gradient(point)))
+    """Return the norm of the gradient; NaN if the problem has none."""
+    try:
+        return float(problem.manifold.norm(point, problem.riemannian_gradient(point)))
+    except NotImplementedError:
+        return np.nan
 
 
 def _status_of(criterion: str) -> Status:

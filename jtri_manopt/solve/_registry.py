@@ -1,5 +1,6 @@
 """Optimizers by name."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -46,6 +47,23 @@ def register_optimizer(
     if name in _FACTORIES and not replace:
         raise ValueError(f"{name!r} is already registered; pass replace=True")
     _FACTORIES[name] = factory
+
+
+def split_options(
+    optimizer: Any, options: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Part the constructor's options from those that pymanopt passes to ``run``."""
+    maker = _FACTORIES.get(optimizer) if isinstance(optimizer, str) else optimizer
+    if not (options and hasattr(maker, "run")):
+        return options, {}
+    names = _run_options(maker if isinstance(maker, type) else type(maker))
+    later = {name: value for name, value in options.items() if name in names}
+    return {k: value for k, value in options.items() if k not in later}, later
+
+
+def _run_options(kind: Any) -> set[str]:
+    names = {*inspect.signature(kind.run).parameters} - {"self", "problem"}
+    return names - {*inspect.signature(kind).parameters}
 
 
 def build_optimizer(optimizer: Any, options: dict[str, Any]) -> Any:

@@ -17,7 +17,7 @@ from jtri_manopt.optimizers._descent import Descent, check_problem, descend
 from jtri_manopt.optimizers._result import Callback, Iteration, Result
 from jtri_manopt.problem._problem import problem_of
 from jtri_manopt.solve._foreign import run_foreign
-from jtri_manopt.solve._registry import build_optimizer
+from jtri_manopt.solve._registry import build_optimizer, split_options
 
 
 class Run(NamedTuple):
@@ -40,6 +40,7 @@ class Runner:
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, got {callback!r}")
+        options, self._run_options = split_options(optimizer, options)
         self.optimizer = build_optimizer(optimizer, options)
         self._explicit = set(options)
         self._callback, self._progress = callback, progress
@@ -72,7 +73,9 @@ class Runner:
                 return descend(optimizer, problem.linearize, start, observer)
             if isinstance(problem, Family):
                 problem = problem_of(problem)
-            result = run_foreign(optimizer, problem, start, self._explicit, observer)
+            result = run_foreign(
+                optimizer, problem, start, self._explicit, self._run_options, observer
+            )
             return result, None
 
     @contextmanager

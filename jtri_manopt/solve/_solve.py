@@ -9,6 +9,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from jtri_manopt._base.linalg import Array, Seed
 from jtri_manopt._base.status import warn_unless_converged
+from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.verdicts import relative_residual
 from jtri_manopt.certificates._callbacks import (
     Certifiers,
@@ -17,7 +18,7 @@ from jtri_manopt.certificates._callbacks import (
 )
 from jtri_manopt.optimizers._descent import Descent, check_problem
 from jtri_manopt.optimizers._result import Callback, Result
-from jtri_manopt.problem._problem import JointTriangularization, family_of
+from jtri_manopt.problem._problem import JointTriangularization, family_of, plain_model
 from jtri_manopt.solve._runner import Run, Runner
 
 
@@ -28,7 +29,7 @@ class SchurResult(Result):
     Attributes
     ----------
     point : ndarray, shape (d, d)
-        ``U``.
+        ``U``. On ``Stiefel(d, p)`` it has p columns, and so have the arrays below.
     triangular : ndarray, shape (N, d, d)
         ``Uᴴ M_n U``, with its lower part left as it is.
     relative_residual : float
@@ -84,7 +85,8 @@ def solve(
     rng : int or numpy.random.Generator
         The seed of the default start.
     **options
-        Options of the optimizer, such as ``max_iterations``.
+        Options of the optimizer, such as ``max_iterations``, or of its ``run``, such
+        as TrustRegions' ``maxinner`` and ``Delta0``.
 
     Returns
     -------
@@ -107,7 +109,8 @@ def solve(
         if initial_point is None:
             initial_point = problem.initial_point(rng=rng)
         result, model = runner.minimize(problem, initial_point)
-        model = model or problem.linearize(result.point)
+        if not isinstance(model, SchurModel):
+            model = plain_model(problem, result.point)
         finished = finish(Run(family_of(problem), result, model), runner)
         certify(problem, finished, certifiers)
         return finished
@@ -123,10 +126,16 @@ def solve(
 
 def finish(run: Run, runner: Runner) -> SchurResult:
     """Complete the result, and warn if it has not converged."""
+    family, model = run.family, run.model
+    is_square = isinstance(model, SchurModel)
     result = SchurResult(
         **vars(run.result),
-        triangular=run.family.triangular_from(run.model),
-        relative_residual=relative_residual(run.family, run.model),
+        triangular=(
+            family.triangular_from(model)
+            if is_square
+            else family.triangular(model.point)
+        ),
+        relative_residual=relative_residual(family, model),
     )
     warn_unless_converged(result.status, str(runner.optimizer))
     return result

@@ -151,3 +151,43 @@ def test_optimizers_say_what_a_problem_lacks():
         jt.GaussNewton().run(decay_problem())
     with pytest.raises(TypeError, match="JointTriangularization"):
         jt.Jacobi().run(decay_problem(Decay))
+
+
+@pytest.mark.parametrize("unknowns", [2, 120])  # The larger JᵀJ is not formed.
+def test_a_badly_scaled_linearization_is_solved_before_it_counts_as_converged(unknowns):
+    jacobian = np.diag(np.resize([1e8, 1.0], unknowns))
+
+    class Steep(Decay):
+        def __init__(self, point):
+            self.point, self.jacobian = point, jacobian
+            self.residual = jacobian @ (point - 1)
+            self.cost = self.residual @ self.residual + 1e6
+
+    start = np.resize([1 + 1e-12, 9], unknowns)
+    result = jt.solve(decay_problem(Steep), initial_point=start)
+    assert result.converged
+    assert_allclose(result.point, 1, atol=0.01)
+
+
+def test_an_exact_fit_is_converged_without_a_stated_rounding():
+    class Exact(Decay):
+        def __init__(self, point):
+            super().__init__(point)
+            self.residual += SAMPLES - np.exp(np.log(3) - 1.5 * TIMES)
+            self.cost = self.residual @ self.residual
+
+    result = jt.solve(decay_problem(Exact), initial_point=np.array([1.0, 5.0]))
+    assert result.converged
+    assert_allclose(result.point, [3, 1.5])
+
+
+def test_a_shared_optimizer_keeps_its_logs_apart(problem):
+    def run_again(state):
+        if not inner:
+            inner.append(None)
+            inner.append(optimizer.run(problem))
+
+    inner = []
+    optimizer = jt.GaussNewton(verbosity=0, log_verbosity=1, callback=run_again)
+    for result in (optimizer.run(problem, initial_point=np.eye(5)), inner[1]):
+        assert result.log["iterations"]["iteration"] == [*range(result.iterations + 1)]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array, squared_norm
-from jtri_manopt.optimizers._linearization import Linearization
+from jtri_manopt.optimizers._linearization import Linearization, decrement
 from jtri_manopt.tensor._cp.normal import NormalOperator, stacked
 from jtri_manopt.tensor._products import balanced, residual_blocks
 
@@ -57,6 +57,9 @@ class CPModel(Linearization):
             result[rows] += (pulled @ step[columns].T.conj()[:, :, None])[:, :, 0].T
             result[columns] += (step[rows].T.conj()[:, None] @ pulled)[:, 0].T
         return result
+
+    def is_within(self, margin: float, at_rest: bool = False) -> bool:
+        return decrement(self) <= margin
 
     def move(self, step: Array) -> "CPModel":
         moved = self._stacked + step

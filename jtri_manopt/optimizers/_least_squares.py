@@ -1,0 +1,66 @@
+"""A pymanopt problem from a residual function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import autograd.numpy as anp
+import pymanopt
+from pymanopt.manifolds import Product
+from pymanopt.manifolds.manifold import Manifold
+
+from jtri_manopt._base.summary import summary
+from jtri_manopt.optimizers._linearization import Linearization
+from jtri_manopt.optimizers._residual_model import linearized
+from jtri_manopt.optimizers._tangents import as_point, factors, flat
+
+
+class LeastSquares(pymanopt.Problem):
+    """Minimize ``Σ |r|²`` over a manifold, with derivatives by autograd.
+
+    `GaussNewton` and pymanopt's optimizers both run on it. Gauss-Newton gives each
+    Euclidean parameter, and each other factor of a product, a unit of its own.
+
+    Parameters
+    ----------
+    manifold : Manifold
+    residuals : callable
+        Written with ``autograd.numpy``. It takes the point as a pymanopt cost does:
+        one argument for each factor of a ``Product``. It returns an array of any
+        shape, real or complex, or a list of such arrays.
+
+    Attributes
+    ----------
+    residuals : callable
+    """
+
+    def __init__(self, manifold: Manifold, residuals: Callable[..., Any]) -> None:
+        if not callable(residuals):
+            raise TypeError(f"residuals must be callable, got {residuals!r}")
+        self.residuals = residuals
+
+        @pymanopt.function.autograd(manifold)
+        def cost(*point: Any) -> Any:
+            return anp.sum(flat(residuals(*point)) ** 2)
+
+        super().__init__(manifold, cost)
+
+    @property
+    def euclidean_hessian(self) -> Callable[[Any, Any], Any]:
+        """The Hessian along a tangent vector, as in ``pymanopt.Problem``."""
+        hessian, manifold = super().euclidean_hessian, self.manifold
+        if type(manifold) is not Product or "embedding" in vars(Product):
+            return hessian
+        # In pymanopt 2.2.1 a product does not embed its rotations' tangent vectors.
+        return lambda point, vector: hessian(
+            point, [m.embedding(x, v) for m, x, v in factors(manifold, point, vector)]
+        )
+
+    def linearize(self, point: Any) -> Linearization:
+        """Return the `Linearization` at a point of the manifold."""
+        return linearized(self, as_point(self.manifold, point))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.manifold, self.residuals)
+
+    def __repr__(self) -> str:
+        return summary(type(self).__name__, {"manifold": self.manifold})

@@ -1,0 +1,272 @@
+"""The linearization of a user's residual function, in units that suit its Jacobian.
+
+Each parameter is measured by its effect on the residuals, so the damping does not
+depend on how the user scaled it.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from autograd import make_vjp
+
+from jtri_manopt._base.linalg import EPS, Array, patternless, safe_norm, squared_norm
+from jtri_manopt.optimizers._linearization import Linearization, slope
+from jtri_manopt.optimizers._tangents import Tangents, flat, leaves, shaped
+
+# Forming J takes one product for each dimension, and an iterative step up to 400.
+_DENSE_DIMENSION, _DENSE_ENTRIES = 300, 2**24
+# These estimate a column's norm within about a quarter.
+_PROBES = 8
+# At a minimum that rounding hides, a Newton step is about √eps of the point. On a
+# slope that levels off towards infinity it is of order 1. This is their middle.
+_NEGLIGIBLE_STEP = 1e-4
+
+
+# A step that changes a parameter by this share of its size is a leap. It is trusted
+# if the parameter's effect changes by less than the second factor. The third keeps
+# a parameter of little effect from leaping under damping. All three are empirical:
+# python -m benchmarks.nist.
+_LEAP, _STEADY, _RESTRAINT = 0.5, 3.0, 0.1
+# Leaves half the digits to a parameter that merely passes near zero.
+_MOST_RESTRAINT = 1e8
+
+
+def linearized(problem: Any, point: Any) -> "ResidualModel":
+    """Return the first model of a run on a `LeastSquares` problem."""
+    start_sizes = np.abs(flat(point))
+    model = ResidualModel(problem, point, start_sizes)
+    dimension = problem.manifold.dim
+    if dimension > _DENSE_DIMENSION or dimension * model.residual.size > _DENSE_ENTRIES:
+        return model
+    return DenseResidualModel(problem, point, start_sizes)
+
+
+class ResidualModel(Linearization):
+    """Products with ``J`` by autograd. A step is a flat tangent vector, times `units`.
+
+    Parameters
+    ----------
+    problem : LeastSquares
+    point : Any
+    start_sizes : ndarray
+        The moduli of the flat entries of the start.
+    """
+
+    def __init__(self, problem: Any, point: Any, start_sizes: Array) -> None:
+        self._problem, self.point = problem, point
+        self._start_sizes = start_sizes
+        self._tangents = Tangents(problem.manifold, point)
+        with np.errstate(all="ignore"):  # A trial that overflows is just rejected.
+            self.residual = self._evaluate(flat(point))
+            self.cost = squared_norm(self.residual)
+
+    def gradient(self) -> Array:
+        return self._coordinates(self._pull(self.residual))
+
+    def normal(self, step: Array) -> Array:
+        return self._coordinates(self._pull(self._push(self._tangent(step))))
+
+    def hessian(self, step: Array) -> Array:
+        manifold, tangent = self._problem.manifold, self._tangent(step)
+        vector = self._tangents.vector(tangent)
+        # Flat vectors have the Euclidean inner product, and some manifolds have not.
+        length = manifold.norm(self.point, vector)
+        if manifold.num_values > len(self._tangents.factors) or not np.isclose(
+            length, safe_norm(tangent), atol=0
+        ):
+            return self.normal(step)
+        try:
+            with np.errstate(all="ignore"):
+                image = self._problem.riemannian_hessian(self.point, vector)
+        except NotImplementedError:
+            return self.normal(step)
+        return self._coordinates(flat(image) / 2)
+
+    def move(self, step: Array) -> "ResidualModel":
+        vector = self._tangents.vector(self._tangent(step))
+        with np.errstate(all="ignore"):
+            point = self._problem.manifold.retraction(self.point, vector)
+        moved = type(self)(self._problem, point, self._start_sizes)
+        if not (moved.cost < np.inf and self._trusts(moved, step)):
+            moved.cost = np.inf
+        return moved
+
+    def _trusts(self, moved: "ResidualModel", step: Array) -> bool:
+        """Refuse a leap that changes the leaping parameter's own effect.
+
+        It may lower the cost, but tends to end on a plateau with no way back.
+        """
+        try:
+            after = moved.column_norms
+            if not moved.rounding * moved.step_unit < np.inf:
+                return False
+        except FloatingPointError:
+            return False
+        leaps = np.abs(self._parameter_changes(step)) > _LEAP * self._parameter_sizes
+        before = self.column_norms
+        is_steady = (after >= before / _STEADY) & (after <= before * _STEADY)
+        return bool(is_steady[leaps].all())
+
+    def _parameter_changes(self, step: Array) -> Array:
+        return self._tangent(step)
+
+    @property
+    def _parameter_sizes(self) -> Array:
+        return self._tangents.sizes()
+
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        """What rounding the point does to the residuals."""
+        entries = flat(self.point)
+        signs = 1, np.sign(patternless(len(entries)))
+        effects = [self._products[0](sign * entries) for sign in signs]
+        return EPS * safe_norm(np.concatenate([*effects, self.residual]))
+
+    @cached_property
+    def step_unit(self) -> float:  # type: ignore[override]
+        """The ratio that makes the reported gradient norm the user's."""
+        true_norm = safe_norm(self._pull(self.residual))
+        return safe_norm(slope(self)) / true_norm if true_norm else 1.0
+
+    @cached_property
+    def units(self) -> Array:
+        """The length that a step of 1 in each parameter counts as."""
+        norms, sizes = self.column_norms, self._parameter_sizes
+        least = _RESTRAINT * self.cost**0.5 / np.where(sizes > 0, sizes, np.inf)
+        return _nonzero(np.clip(least, norms, _MOST_RESTRAINT * norms))
+
+    @cached_property
+    def column_norms(self) -> Array:
+        """The effect of each parameter on the residuals."""
+        probes = np.random.default_rng(0).standard_normal((_PROBES, len(self.residual)))
+        norms = safe_norm(np.array([*map(self._pull, probes)]), axis=0) / _PROBES**0.5
+        return _pooled(norms, self._tangents.groups())
+
+    def _entry_scales(self) -> Array:
+        return np.maximum(np.abs(flat(self.point)), self._start_sizes)
+
+    def _tangent(self, step: Array) -> Array:
+        return step / self.units
+
+    def _coordinates(self, gradient: Array) -> Array:
+        return gradient / self.units
+
+    def _evaluate(self, entries: Any) -> Any:
+        point = shaped(entries, self.point)
+        return flat(self._problem.residuals(*leaves(point)))
+
+    @cached_property
+    def _products(self) -> tuple[Any, Any]:
+        """``J`` and ``Jᵀ`` for the flat point. The first is the second's transpose."""
+        try:
+            with np.errstate(all="ignore"):
+                backward, _ = make_vjp(self._evaluate)(flat(self.point))
+                forward, _ = make_vjp(backward)(self.residual)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise TypeError(
+                f"autograd cannot differentiate the residuals ({error}); write them "
+                "with autograd.numpy, and assign into no array"
+            ) from error
+        return _checked(forward), _checked(backward)
+
+    def _push(self, tangent: Array) -> Array:
+        return self._products[0](self._tangents.velocity(tangent))
+
+    def _pull(self, residual: Array) -> Array:
+        return self._tangents.pullback(self._products[1](residual))
+
+
+class DenseResidualModel(ResidualModel):
+    """The same with ``J`` formed. A step is in its right singular vectors."""
+
+    def gradient(self) -> Array:
+        left, values, _ = self._decomposition
+        return values * (self.residual @ left)
+
+    def normal(self, step: Array) -> Array:
+        return self._decomposition[1] ** 2 * step
+
+    def precondition(self, vector: Array, damping: float) -> Array:
+        values = self._decomposition[1]
+        return vector / (values**2 + damping + (EPS * values.max() or 1.0) ** 2)
+
+    def is_within(self, margin: float, at_rest: bool = False) -> bool:
+        # Unrestrained, so that a parameter whose effect has faded still counts.
+        norms = self.column_norms
+        left, values, _ = np.linalg.svd(self._jacobian / _nonzero(norms), False)
+        used = values > max(left.shape) * EPS * values.max()
+        if squared_norm(self.residual @ left[:, used]) <= margin:
+            return True
+        return at_rest and (self._step_is_lost() or self._is_curved_minimum(margin))
+
+    def _parameter_changes(self, step: Array) -> Array:
+        return self._tangent(step) @ self._basis[0]
+
+    @property
+    def _parameter_sizes(self) -> Array:
+        return self._tangents.sizes()[self._basis[1]]
+
+    def _is_curved_minimum(self, margin: float) -> bool:
+        """Test by the Hessian, for a minimum where ``J`` is singular."""
+        hessian = np.array([*map(self.hessian, np.eye(len(slope(self))))])
+        if not np.isfinite(hessian).all():
+            return False
+        values, basis = np.linalg.eigh(hessian)
+        if not values[0] > len(values) * EPS * values[-1]:
+            return False
+        step = basis @ (slope(self) @ basis / values)
+        change = self._tangents.velocity(self._tangent(step))
+        is_short = safe_norm(change) <= _NEGLIGIBLE_STEP * safe_norm(
+            self._entry_scales()
+        )
+        return bool(is_short and step @ slope(self) <= margin)
+
+    @cached_property
+    def _basis(self) -> tuple[Array, Array]:
+        return self._tangents.basis()
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        return np.transpose([*map(self._push, self._basis[0].T)])
+
+    @cached_property
+    def column_norms(self) -> Array:
+        return _pooled(safe_norm(self._jacobian, axis=0), self._basis[1])
+
+    @cached_property
+    def _decomposition(self) -> tuple[Array, Array, Array]:
+        """The scaled Jacobian's SVD, with the right vectors as flat tangents."""
+        left, values, right = np.linalg.svd(self._jacobian / self.units, False)
+        return left, values, self._basis[0] / self.units @ right.T
+
+    def _tangent(self, step: Array) -> Array:
+        return self._decomposition[2] @ step
+
+    def _coordinates(self, gradient: Array) -> Array:
+        return gradient @ self._decomposition[2]
+
+
+def _checked(product: Any) -> Any:
+    def checked(vector: Array) -> Array:
+        with np.errstate(all="ignore"):
+            image = product(vector)
+        if not np.isfinite(image).all():
+            raise FloatingPointError(
+                "the residuals have no finite derivative here, as a root or a norm "
+                "has none at zero; return the terms of a norm, not the norm"
+            )
+        return image
+
+    return checked
+
+
+def _pooled(norms: Array, groups: Array) -> Array:
+    """Give each entry the largest norm in its group."""
+    largest = np.zeros(groups.max() + 1)
+    np.maximum.at(largest, groups, norms)
+    return largest[groups]
+
+
+def _nonzero(units: Array) -> Array:
+    return np.where(units > 0, units, 1)
