@@ -1,6 +1,6 @@
 """Joint matrix triangularization for pymanopt, with error certificates."""
 
-from jtri_manopt import certificates, plot, tensor
+from jtri_manopt import batch, certificates, plot, tensor
 from jtri_manopt._base.status import ConvergenceWarning, Status
 from jtri_manopt._triangular.jacobi import Jacobi
 from jtri_manopt.eig import Cluster, EigResult, joint_eig
@@ -39,6 +39,7 @@ __all__ = [
     "Status",
     "Trace",
     "UnitaryGroup",
+    "batch",
     "certificates",
     "compare",
     "cost",

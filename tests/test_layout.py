@@ -15,7 +15,7 @@ PACKAGE = Path(jt.__file__).parent
 LAYERS = """
     __init__ __main__
     _cli
-    plot tensor
+    plot tensor batch
     eig
     schur
     solve
@@ -33,7 +33,7 @@ PUBLIC = {
     jt: """OPTIMIZERS CPResult Cluster Comparison ConvergenceWarning EigResult
         GaussNewton GroundTruth Iteration Jacobi JointTriangularization LeastSquares
         Linearization
-        Result SchurResult Status Trace UnitaryGroup certificates compare cost cp
+        Result SchurResult Status Trace UnitaryGroup batch certificates compare cost cp
         euclidean_gradient euclidean_hessian joint_eig joint_schur plot
         register_optimizer solve tensor""",
     jt.certificates: """APosteriori APosterioriBound APriori APrioriBound Bound
@@ -42,6 +42,7 @@ PUBLIC = {
         predicted_perturbation""",
     jt.tensor: """APosterioriComponents APrioriComponentBound APrioriComponents
         CPResult ComponentBound ObservableProblem TensorTruth cp observable_matrices""",
+    jt.batch: "EigResults SchurResults joint_eig joint_schur",
     jt.plot: "bounds convergence eigenvalues matrices",
 }
 

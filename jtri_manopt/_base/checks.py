@@ -61,18 +61,21 @@ def as_matrices(matrices: Any) -> tuple[Array, float]:
     if stack.size == 0:
         raise ValueError(f"matrices is empty: its shape is {stack.shape}")
     if stack.ndim not in (2, 3):
+        advice = "; jtri_manopt.batch solves many at once" if stack.ndim > 3 else ""
         raise ValueError(
-            f"matrices must have shape (N, d, d), one joint problem, got {stack.shape}"
+            "matrices must have shape (N, d, d), one joint problem, got "
+            f"{stack.shape}{advice}"
         )
     if stack.shape[-1] == stack.shape[-2]:
-        return stack.reshape(-1, *stack.shape[-2:]), _precision(matrices)
+        return stack.reshape(-1, *stack.shape[-2:]), precision_of(matrices)
     message = f"matrices must be square, of shape (N, d, d), got {stack.shape}"
     if stack.ndim == 3 and stack.shape[0] == stack.shape[1]:
         message += "; if that is (d, d, N), pass np.moveaxis(matrices, -1, 0)"
     raise ValueError(message)
 
 
-def _precision(matrices: Any) -> float:
+def precision_of(matrices: Any) -> float:
+    """Return the machine epsilon of the coarsest type in an array or a list of them."""
     items = matrices if isinstance(matrices, list) else [matrices]
     types = {np.asarray(item).dtype for item in items if hasattr(item, "dtype")}
     return max([EPS, *(float(np.finfo(t).eps) for t in types if t.kind in "fc")])

@@ -104,7 +104,8 @@ def phase(values: Array) -> Array:
 
 def leading_phases(vectors: Array) -> Array:
     """Return the phase of each column's largest entry."""
-    return phase(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
+    rows = np.abs(vectors).argmax(axis=-2, keepdims=True)
+    return phase(np.take_along_axis(vectors, rows, axis=-2)[..., 0, :])
 
 
 def orthonormal_factor(matrix: Array) -> Array:

@@ -32,7 +32,7 @@ FALSE_ALARM = 1e-3
 # have one degree of freedom, and so fall this far below it once in a hundred times.
 _NILPOTENT = 1e4
 # A level above this share of the matrices' size makes deflation worth a try anyway.
-_LARGE = 0.015
+LARGE = 0.015
 _NEXT = [1, 2, 0]
 
 
@@ -79,7 +79,7 @@ class Noise:
         self.commutator = energy / leverage if energy else 0.0
         norm, total = squared_norm(stack) ** 0.5, (self.commutator * entries) ** 0.5
         self.is_exact = total <= ROUNDING * stored_norm + EXACT * norm
-        self.margin = 4.0 if total > _LARGE * norm else _NILPOTENT
+        self.margin = 4.0 if total > LARGE * norm else _NILPOTENT
 
     @cached_property
     def variance(self) -> float:

@@ -101,6 +101,15 @@ def variance_ratio_limit(freedom: int, reference_freedom: int) -> float:
     return float(fdtri(max(freedom, 1), reference_freedom, 1 - FALSE_ALARM))
 
 
+def normal_allowance(count: int, size: int, freedom: int) -> float:
+    """Return the most energy, in variances, above a normal family's diagonal.
+
+    The fit moves the noise of one matrix in N from below the diagonal to above it.
+    """
+    entries = (count + 1) * math.comb(size, 2)
+    return entries * min(max(variance_ratio_limit(entries, freedom), 2), 4)
+
+
 def could_be_noise(
     family: Family, model: SchurModel, variance: float, freedom: int
 ) -> bool:

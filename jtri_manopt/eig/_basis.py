@@ -1,7 +1,5 @@
 """Decide whether a triangularized family has common eigenvectors, and find them."""
 
-import math
-
 import numpy as np
 
 from jtri_manopt._base.linalg import Array, lower_mask, squared_gaps, squared_norm
@@ -35,14 +33,10 @@ def why_not_commuting(family: Family, model: SchurModel, variance: float) -> str
 
 
 def is_normal(family: Family, model: SchurModel, variance: float) -> bool:
-    """Test whether the entries above the diagonal are noise too.
-
-    The fit moves the noise of one matrix in N from below the diagonal to above it.
-    """
-    freedom = (family.count + 1) * math.comb(family.size, 2)
-    limit = np.clip(verdicts.variance_ratio_limit(freedom, family.freedom), 2, 4)
+    """Test whether the entries above the diagonal are noise too."""
+    allowed = verdicts.normal_allowance(family.count, family.size, family.freedom)
     upper = model.rotated * lower_mask(family.size).T[:, None]
-    return family.is_hermitian or squared_norm(upper) <= limit * freedom * variance
+    return family.is_hermitian or squared_norm(upper) <= allowed * variance
 
 
 def eigenvectors(

@@ -1,6 +1,6 @@
 """How far a quadratic model lies above its minimum, whatever the preconditioner."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,38 +8,43 @@ import numpy as np
 from jtri_manopt._base.linalg import EPS, Array
 
 _MAX_PRODUCTS = 500
-# Curvatures that differ by the square of this are beyond double precision.
-_ACCURACY = 1e-8
+# The gradient of a stiff term can hide the others' down to about this share.
+_ACCURACY = 1e-12
+# A curvature this far below the largest is zero, to a few roundings.
+_FLAT = 100 * EPS
 
 
-def excess_is_below(
-    margin: float,
+def newton_iterates(
     operator: Callable[[Any], Any],
     slope: Any,
     inner: Callable[[Any, Any], float],
     dimension: int,
-    floor: float = 0.0,
-) -> bool:
-    """Test ``slopeᵀ H⁻¹ slope ≤ margin`` by conjugate gradients.
+    precondition: Callable[[Any], Any] = lambda vector: vector,
+) -> Iterator[tuple[float, Any]]:
+    """Yield ``slopeᵀ H⁻¹ slope`` and ``H⁻¹ slope`` as conjugate gradients build them.
 
-    Each iteration adds to the left side, so a failure shows early. A remaining slope
-    below ``floor`` is rounding. Negative curvature counts by its size.
+    The first only grows, so a failed test shows early. Negative curvature counts by
+    its size. The vectors may be a manifold's own.
     """
-    residual = direction = slope
-    energy, excess = inner(slope, slope), 0.0
-    goal = max(_ACCURACY**2 * energy, floor**2)
+    residual, step, direction = slope, 0.0 * slope, precondition(slope)
+    energy, excess = inner(slope, direction), 0.0
+    goal, steepest = _ACCURACY**2 * energy, 0.0
     for _ in range(min(4 * dimension + 20, _MAX_PRODUCTS)):
         if energy <= goal:
-            break
+            return
         image = operator(direction)
         curvature = inner(direction, image)
-        excess += energy / abs(curvature) * energy if curvature else np.inf
-        if not excess <= margin:
-            return False
-        residual = residual - (energy / curvature) * image
-        previous, energy = energy, inner(residual, residual)
-        direction = residual + (energy / previous) * direction
-    return True
+        bend = abs(curvature) / inner(direction, direction)
+        steepest = max(steepest, bend)
+        if energy <= goal / _ACCURACY and bend <= _FLAT * steepest:
+            return  # What is left is rounding, outside the operator's range.
+        length = energy / (curvature or EPS**4 * energy)
+        excess, step = excess + abs(length) * energy, step + length * direction
+        yield excess, step
+        residual = residual - length * image
+        smoothed = precondition(residual)
+        previous, energy = energy, inner(residual, smoothed)
+        direction = smoothed + (energy / previous) * direction
 
 
 class FormedOperator:

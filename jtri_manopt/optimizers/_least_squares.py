@@ -44,6 +44,13 @@ class LeastSquares(pymanopt.Problem):
 
         super().__init__(manifold, cost)
 
+    def __init_subclass__(cls) -> None:
+        if "cost" in vars(cls):
+            raise TypeError(
+                "the derivatives of a LeastSquares follow its residuals and not its "
+                "cost; add a term to the residuals instead"
+            )
+
     @property
     def euclidean_hessian(self) -> Callable[[Any, Any], Any]:
         """The Hessian along a tangent vector, as in ``pymanopt.Problem``."""

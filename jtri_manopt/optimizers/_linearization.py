@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array, inner, squared_norm
-from jtri_manopt.optimizers._excess import FormedOperator, excess_is_below
+from jtri_manopt.optimizers._excess import FormedOperator, newton_iterates
 from jtri_manopt.optimizers._tangents import flat
 
 # Forming JᵀJ takes this many products, about as many as one iterative solve.
@@ -89,7 +89,8 @@ class Linearization(abc.ABC):
         if self._formed is not None:
             step = Linearization.precondition(self, gradient, 0.0)
             return inner(gradient, step) <= margin
-        return excess_is_below(margin, self.normal, gradient, inner, 2 * gradient.size)
+        iterates = newton_iterates(self.normal, gradient, inner, 2 * gradient.size)
+        return all(excess <= margin for excess, _ in iterates)
 
     def shortcuts(self) -> Iterator["Linearization"]:
         """Yield linearizations, each cheaper to reach from the last than by a step.

@@ -84,15 +84,23 @@ class ResidualModel(Linearization):
         return self._coordinates(flat(image) / 2)
 
     def move(self, step: Array) -> "ResidualModel":
-        vector = self._tangents.vector(self._tangent(step))
+        changes = self._parameter_changes(step)
+        moved = self._moved_by(changes)
+        # No damping restrains a parameter on a plateau, and it must not hold the rest.
+        if moved.cost == np.inf and self._is_loose.any():
+            return self._moved_by(np.where(self._is_loose, 0, changes))
+        return moved
+
+    def _moved_by(self, changes: Array) -> "ResidualModel":
+        vector = self._tangents.vector(self._from_parameters(changes))
         with np.errstate(all="ignore"):
             point = self._problem.manifold.retraction(self.point, vector)
         moved = type(self)(self._problem, point, self._start_sizes)
-        if not (moved.cost < np.inf and self._trusts(moved, step)):
+        if not (moved.cost < np.inf and self._trusts(moved, changes)):
             moved.cost = np.inf
         return moved
 
-    def _trusts(self, moved: "ResidualModel", step: Array) -> bool:
+    def _trusts(self, moved: "ResidualModel", changes: Array) -> bool:
         """Refuse a leap that changes the leaping parameter's own effect.
 
         It may lower the cost, but tends to end on a plateau with no way back.
@@ -103,13 +111,16 @@ class ResidualModel(Linearization):
                 return False
         except FloatingPointError:
             return False
-        leaps = np.abs(self._parameter_changes(step)) > _LEAP * self._parameter_sizes
+        leaps = np.abs(changes) > _LEAP * self._parameter_sizes
         before = self.column_norms
         is_steady = (after >= before / _STEADY) & (after <= before * _STEADY)
         return bool(is_steady[leaps].all())
 
     def _parameter_changes(self, step: Array) -> Array:
         return self._tangent(step)
+
+    def _from_parameters(self, changes: Array) -> Array:
+        return changes
 
     @property
     def _parameter_sizes(self) -> Array:
@@ -132,9 +143,13 @@ class ResidualModel(Linearization):
     @cached_property
     def units(self) -> Array:
         """The length that a step of 1 in each parameter counts as."""
-        norms, sizes = self.column_norms, self._parameter_sizes
-        least = _RESTRAINT * self.cost**0.5 / np.where(sizes > 0, sizes, np.inf)
-        return _nonzero(np.clip(least, norms, _MOST_RESTRAINT * norms))
+        norms = self.column_norms
+        return _nonzero(np.clip(self._restraints, norms, _MOST_RESTRAINT * norms))
+
+    @property
+    def _restraints(self) -> Array:
+        sizes = self._parameter_sizes
+        return _RESTRAINT * self.cost**0.5 / np.where(sizes > 0, sizes, np.inf)
 
     @cached_property
     def column_norms(self) -> Array:
@@ -142,6 +157,13 @@ class ResidualModel(Linearization):
         probes = np.random.default_rng(0).standard_normal((_PROBES, len(self.residual)))
         norms = safe_norm(np.array([*map(self._pull, probes)]), axis=0) / _PROBES**0.5
         return _pooled(norms, self._tangents.groups())
+
+    @property
+    def _is_loose(self) -> Array:
+        return self._restraints > self.units
+
+    def _step_is_lost(self) -> bool:
+        return not self._is_loose.any() and super()._step_is_lost()
 
     def _entry_scales(self) -> Array:
         return np.maximum(np.abs(flat(self.point)), self._start_sizes)
@@ -202,6 +224,9 @@ class DenseResidualModel(ResidualModel):
 
     def _parameter_changes(self, step: Array) -> Array:
         return self._tangent(step) @ self._basis[0]
+
+    def _from_parameters(self, changes: Array) -> Array:
+        return self._basis[0] @ changes
 
     @property
     def _parameter_sizes(self) -> Array:

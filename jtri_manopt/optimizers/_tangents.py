@@ -15,6 +15,8 @@ from jtri_manopt._base.linalg import Array, adjoint
 _GROUPS = manifolds.SpecialOrthogonalGroup, manifolds.UnitaryGroup
 # Each entry of these is a parameter of its own, which may have its own unit.
 _FREE = manifolds.Euclidean, manifolds.ComplexEuclidean, manifolds.Positive
+# Admits a point that was stored in single precision.
+_ON_THE_MANIFOLD = 1e-5
 
 
 def leaves(nested: Any) -> Iterator[Any]:
@@ -74,6 +76,9 @@ def as_point(manifold: Manifold, point: Any) -> Any:
     array = np.array(point, complex if is_complex else float)
     if array.shape != (shape := np.shape(manifold.zero_vector(array))):
         raise ValueError(f"a point must have shape {shape}, got {array.shape}")
+    distance = np.abs(manifold.retraction(array, 0 * array) - array).max()
+    if distance > _ON_THE_MANIFOLD * np.abs(array).max():
+        raise ValueError(f"the point is {distance:.2g} away from the {manifold}")
     return array
 
 
@@ -174,4 +179,5 @@ def _pullback(manifold: Manifold, point: Any, gradient: Any) -> Any:
         return manifold.euclidean_to_riemannian_gradient(point, gradient)
     if isinstance(manifold, _GROUPS):
         gradient = adjoint(point) @ gradient
-    return _tangent(manifold, point, gradient)
+    # The second projection removes what rounding left of a large normal part.
+    return _tangent(manifold, point, _tangent(manifold, point, gradient))

@@ -28,10 +28,15 @@ from jtri_manopt.solve._runner import Run, Runner
 _RESTARTS = 4
 
 
-def in_field(family: Family, output: str) -> Family:
-    """Return the family over the field that ``output`` asks for."""
+def check_output(output: str) -> None:
+    """Raise unless ``output`` names a field."""
     if output not in ("auto", "real", "complex"):
         raise ValueError(f"output must be 'auto', 'real' or 'complex', got {output!r}")
+
+
+def in_field(family: Family, output: str) -> Family:
+    """Return the family over the field that ``output`` asks for."""
+    check_output(output)
     if output == "real" and family.is_complex:
         if family.matrices.imag.any():
             raise ValueError("output='real' needs real matrices, and these are complex")

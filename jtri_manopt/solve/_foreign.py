@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 import pymanopt
+from pymanopt.optimizers import TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from jtri_manopt._base import pymanopt_private
 from jtri_manopt._base.status import Status
 from jtri_manopt.optimizers._descent import is_nearly_stationary
+from jtri_manopt.optimizers._least_squares import LeastSquares
 from jtri_manopt.optimizers._result import (
     Callback,
     Iteration,
@@ -25,6 +27,7 @@ from jtri_manopt.optimizers._result import (
     asks_to_stop,
     stopping_criterion,
 )
+from jtri_manopt.optimizers._tangents import Tangents, as_point
 from jtri_manopt.problem._problem import (
     JointTriangularization,
     checked_point,
@@ -72,6 +75,10 @@ def run_foreign(
         is_plain = not overrides(problem, "cost", start)
         if not is_plain:
             problem = _without_inherited_parts(problem, start)
+    elif isinstance(problem, LeastSquares):
+        start = as_point(problem.manifold, start)
+    if isinstance(optimizer, TrustRegions):
+        run_options = _trust_region_options(problem.manifold, start, run_options)
     working, unit = _unit_copy(problem) if is_plain else (problem, 1.0)
     floor, enough = _UNIT_GRADIENT_FLOOR * is_plain, 0.0
     if "min_gradient_norm" in chosen:
@@ -96,13 +103,25 @@ def run_foreign(
     if is_plain and not converged:
         converged = is_nearly_stationary(plain_model(problem, raw.point))
     elif gradient_norm > enough:
-        converged = Surroundings(problem, raw.point, start).is_stationary(LOOSE)
+        converged = Surroundings(problem, raw.point, start).is_stationary(*LOOSE)
     status = Status.CONVERGED if converged else _status_of(raw.stopping_criterion)
     fields = {name: getattr(raw, name) for name in OptimizerResult.__dataclass_fields__}
     fields["cost"] = float(raw.cost) * unit * unit
     fields["gradient_norm"] = gradient_norm * unit * unit
     _rescale_log(raw.log, unit)
     return Result(**fields, status=status, initial_point=start)
+
+
+def _trust_region_options(
+    manifold: Any, start: Any, given: dict[str, Any]
+) -> dict[str, Any]:
+    """Let the radius grow where the manifold is unbounded: pymanopt stops it near 1."""
+    for name in {"maxinner", "Delta0", "Delta_bar"} & given.keys():
+        if given[name] is not None and not given[name] > 0:
+            raise ValueError(f"{name} must be positive, got {given[name]}")
+    if "Delta_bar" in given or np.isinf(Tangents(manifold, start).sizes()).all():
+        return given
+    return {"Delta_bar": np.inf, "Delta0": manifold.dim**0.5 / 8} | given
 
 
 def _without_inherited_parts(problem: JointTriangularization, start: Any) -> Any:
@@ -151,6 +170,10 @@ def _run(
             with np.errstate(invalid="ignore", divide="ignore"):
                 target = observed if observed.observer or observed.watch else problem
                 return optimizer.run(target, initial_point=start, **options)
+    except ZeroDivisionError:
+        if observed.point is None or _gradient_norm(problem, observed.point):
+            raise
+        point = observed.point
     except _Stop:
         point, status = observed.point, Status.CALLBACK
     seconds = time.perf_counter() - began
@@ -174,7 +197,7 @@ class _Watch:
         """Take note of an iterate."""
         if gradient_norm <= self._tested_norm / 2 and gradient_norm < np.inf:
             self._tested_norm = gradient_norm
-            if Surroundings(self._problem, point, self._start).is_stationary(TIGHT):
+            if Surroundings(self._problem, point, self._start).is_stationary(*TIGHT):
                 self.is_done = True
                 pymanopt_private.request_stop(self._optimizer)
 

@@ -40,7 +40,8 @@ def run_population(optimizer: Any, problem: Any, start: Any) -> OptimizerResult:
         manifold.log(start, start)
         if is_simplex:
             manifold.pair_mean(start, start)
-    except NotImplementedError:
+            _ = -sum([manifold.log(start, start)], manifold.zero_vector(start))
+    except (NotImplementedError, TypeError):
         raise TypeError(
             f"{optimizer} needs logarithms and means of points, which pymanopt lacks "
             f"on the {manifold}; for a JointTriangularization, pass "

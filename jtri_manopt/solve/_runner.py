@@ -10,6 +10,7 @@ import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
 
 from jtri_manopt._base.linalg import Array
+from jtri_manopt._base.progress import progress_bar
 from jtri_manopt._base.pymanopt_private import options_of, with_options
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
@@ -83,15 +84,11 @@ class Runner:
         if not self._progress:
             yield self._callback
             return
-        try:
-            from tqdm.auto import tqdm
-        except ImportError:
-            raise ImportError("progress=True needs tqdm: pip install tqdm") from None
 
         def observe(state: Iteration) -> Any:
             bar.set_postfix(cost=f"{state.cost:.6e}", refresh=False)
             bar.update(state.iteration - bar.n)
             return self._callback is not None and self._callback(state)
 
-        with tqdm(desc=str(self.optimizer)) as bar:
+        with progress_bar(True, desc=str(self.optimizer)) as bar:
             yield observe

@@ -1,17 +1,18 @@
 """Judge a point of any pymanopt problem by its own gradient and curvature."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jtri_manopt._base.linalg import EPS, patternless
-from jtri_manopt.optimizers._excess import excess_is_below
+from jtri_manopt._base.linalg import EPS, patternless, squared_norm
+from jtri_manopt.optimizers._excess import newton_iterates
 from jtri_manopt.optimizers._tangents import Tangents, flat
 
-# The relative accuracy in the point at which a run is stopped, and that which counts
-# as converged. Comparing costs cannot give more than √eps.
-TIGHT, LOOSE = 1e-11, 1e-7
+# The relative accuracy in the point, and the multiple of the cost's rounding error:
+# at which a run is stopped, and which count as converged. Comparing costs cannot
+# give more than √eps in the point, and a line search stops short of that.
+TIGHT, LOOSE = (1e-11, 1.0), (1e-7, 1e3)
 # An entry that ends at zero is judged at this share of its size at the start.
 _LEAST_SHARE = 1e-4
 # A difference of gradients is best over about this relative distance.
@@ -28,50 +29,56 @@ class Surroundings:
     """
 
     def __init__(self, problem: Any, point: Any, start: Any) -> None:
-        self._problem, self._point = problem, point
+        self._problem, self._point, self._start = problem, point, start
         self._inner = partial(problem.manifold.inner_product, point)
-        self._gradient = problem.riemannian_gradient(point)
-        sizes = np.maximum(np.abs(flat(point)), _LEAST_SHARE * np.abs(flat(start)))
-        self._sizes = sizes if sizes.any() else np.ones_like(sizes)
+        self._tangents = Tangents(problem.manifold, point)
 
-    def is_stationary(self, accuracy: float) -> bool:
-        """Test whether a Newton step gains no more than rounding or inaccuracy cost.
+    def is_stationary(self, accuracy: float, roundings: float) -> bool:
+        """Test whether a Newton step is tiny in each entry, or its gain is rounding.
 
-        The latter is the cost of changing each entry by this share of its size. So
-        neither the units of the cost and of the entries matter, nor a constant term.
+        Neither depends on units, or on a constant term. Free parameters are tried in
+        their own sizes too, as one stiff term could hide the rest.
         """
-        if not self._norm(self._gradient):
-            return True
-        image = self._hessian(self._nudge)
-        margin = accuracy**2 * abs(self._real_inner(self._nudge, image))
-        margin += accuracy / TIGHT * EPS * abs(float(self._problem.cost(self._point)))
-        return excess_is_below(
-            margin,
-            self._hessian,
-            self._gradient,
-            self._real_inner,
-            self._problem.manifold.dim,
-            floor=10 * EPS * self._norm(image),
+        problem, sizes = self._problem, self._tangents.sizes()
+        gradient, is_free = problem.riemannian_gradient(self._point), sizes < np.inf
+        at_start = Tangents(problem.manifold, self._start).sizes()
+        scales = np.maximum(sizes, _LEAST_SHARE * at_start)
+        limits = accuracy * np.where(is_free, scales, np.abs(flat(self._point)).max())
+        limits = np.where(limits > 0, limits, EPS * limits.max())
+        margin = roundings * self._rounding()
+        metrics = [lambda vector: vector]
+        energies = self._real_inner(gradient, gradient), squared_norm(flat(gradient))
+        if is_free.any() and np.isclose(*energies, atol=0):
+            weights = np.where(is_free, sizes, 1) ** 2
+            metrics.append(lambda vector: self._tangents.vector(weights * flat(vector)))
+        return all(
+            excess <= margin or (np.abs(flat(step)) <= limits).all()
+            for metric in metrics
+            for excess, step in newton_iterates(
+                self._hessian, gradient, self._real_inner, problem.manifold.dim, metric
+            )
         )
 
-    @cached_property
-    def _nudge(self) -> Any:
-        """A tangent vector that changes each entry by about its own size."""
-        tangents = Tangents(self._problem.manifold, self._point)
-        signs = np.sign(patternless(len(self._sizes)))
-        return tangents.vector(tangents.pullback(signs * self._sizes))
+    def _rounding(self) -> float:
+        """Measure how the cost scatters as the point's last digits change."""
+        problem, tangents, entries = self._problem, self._tangents, flat(self._point)
+        cost = float(problem.cost(self._point))
+        changes = []
+        for shares in 4 * EPS * patternless(3 * len(entries)).reshape(3, -1):
+            nudge = tangents.vector(tangents.pullback(shares * entries))
+            moved = problem.manifold.retraction(self._point, nudge)
+            changes.append(abs(float(problem.cost(moved)) - cost))
+        return max(*changes, EPS * abs(cost))
 
     def _hessian(self, vector: Any) -> Any:
         try:
             return self._problem.riemannian_hessian(self._point, vector)
-        except (NotImplementedError, RuntimeError):
+        except (NotImplementedError, RuntimeError, ValueError, TypeError):
+            # pymanopt reports a missing Hessian in all these ways.
             return difference_hessian(self._problem, self._point, vector)
 
     def _real_inner(self, first: Any, second: Any) -> float:
         return float(np.real(self._inner(first, second)))
-
-    def _norm(self, vector: Any) -> float:
-        return abs(self._real_inner(vector, vector)) ** 0.5
 
 
 def difference_hessian(problem: Any, point: Any, vector: Any) -> Any:

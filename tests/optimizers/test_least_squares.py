@@ -165,6 +165,19 @@ def test_bad_input_names_its_cause(residuals, start, cause):
         fit(residuals, start, manifold=Euclidean(2))
 
 
+def test_a_start_off_the_manifold_and_a_cost_beside_the_residuals_are_refused():
+    with pytest.raises(ValueError, match="away from the Sphere"):
+        fit(lambda x: x - 2, [2, 2, 2], manifold=manifolds.Sphere(3))
+    with pytest.raises(TypeError, match="add a term to the residuals"):
+        type("Other", (jt.LeastSquares,), {"cost": lambda self, point: 0})
+
+
+def test_a_parameter_on_a_plateau_does_not_hold_the_rest():
+    with pytest.warns(jt.ConvergenceWarning):
+        result = fit(lambda b: [anp.exp(-b[0]) - 0.5, b[1] - 1], [200.0, 1000])
+    assert result.point[1] == pytest.approx(1)
+
+
 def shifted(point):
     return point - 1
 

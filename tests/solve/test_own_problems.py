@@ -11,12 +11,18 @@ import pymanopt
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from pymanopt.manifolds import Euclidean, SpecialOrthogonalGroup, Stiefel
+from pymanopt.manifolds import (
+    Euclidean,
+    FixedRankEmbedded,
+    SpecialOrthogonalGroup,
+    Stiefel,
+)
 from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
 
 import jtri_manopt as jt
 
 PLANE, FAR = Euclidean(2), np.array([1000.0, 1000])
+TIMES = np.linspace(0, 1, 20)
 POPULATIONS = pytest.mark.parametrize("kind", [NelderMead, ParticleSwarm])
 
 
@@ -30,7 +36,7 @@ def rosenbrock(scale=1, offset=0):
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-20, 0), (1e9, 0), (1, 1e5)])
 def test_a_far_start_does_not_loosen_the_tolerance(scale, offset):
     problem = rosenbrock(scale, offset)
-    result = jt.solve(problem, "trust-regions", initial_point=FAR, Delta_bar=100)
+    result = jt.solve(problem, "trust-regions", initial_point=FAR)
     assert result.converged
     assert_allclose(result.point, 1, atol=1e-4)
 
@@ -155,3 +161,34 @@ def test_certificates_in_threads_leave_the_warning_filters_alone():
             seen.append(warnings.filters == filters)
     assert all([*seen, warnings.filters == filters])
     assert all(job.result().valid for job in jobs)
+
+
+@pytest.mark.filterwarnings("ignore::jtri_manopt.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "name", ["gauss-newton", "trust-regions", "conjugate-gradient"]
+)
+@pytest.mark.parametrize(
+    ("residuals", "start"),
+    [
+        (lambda x: [1e8 * (x[0] - 1), x[1] - 2], [1, 1]),
+        (lambda x: x[0] * anp.exp(x[1] * TIMES) - 2 * np.exp(-3 * TIMES), [1, 50]),
+        (lambda x: x - 2, [1, 2]),
+    ],
+    ids=["stiff", "steep", "one step"],
+)
+def test_converged_means_solved(residuals, start, name):
+    problem = jt.LeastSquares(PLANE, residuals)
+    result = jt.solve(problem, name, initial_point=start, max_iterations=150)
+    assert result.converged == (result.cost < 1e-12)
+
+
+def test_a_problem_on_matrices_of_a_fixed_rank():
+    target = np.random.default_rng(0).normal(size=(6, 5))
+    manifold, (u, s, vt) = FixedRankEmbedded(6, 5, 2), np.linalg.svd(target + 0.2)
+    cost = pymanopt.function.autograd(manifold)(
+        lambda u, s, vt: anp.sum((u * s @ vt - target) ** 2)
+    )
+    problem, start = pymanopt.Problem(manifold, cost), (u[:, :2], s[:2], vt[:2])
+    result = jt.solve(problem, "conjugate-gradient", initial_point=start)
+    assert result.converged
+    assert result.cost == pytest.approx(np.sum(np.linalg.svd(target)[1][2:] ** 2))

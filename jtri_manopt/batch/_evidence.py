@@ -1,0 +1,143 @@
+"""Decide which of the kernel's answers stand, by the general solver's thresholds.
+
+A test here only ever passes a problem on. What to do with a hard one is decided in
+one place, the general solver.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from jtri_manopt._base.linalg import EPS, Array
+from jtri_manopt._triangular import verdicts
+from jtri_manopt._triangular.eigenbasis import RESOLVED
+from jtri_manopt._triangular.noise import EXACT, FALSE_ALARM, LARGE, ROUNDING
+
+# Unscaled, the normal equations square the ratio of two matrices' sizes, and a fit
+# loses the square of a condition number. Each may cost five or six digits.
+_MOST_UNEVEN, _WORST_CONDITION = 1e3, 300.0
+# joint_eig would reweight matrices that differ by more, for a gain of two digits.
+_MOST_UNEVEN_FOR_A_FIT = 100.0
+# For noise, d |tr C²| / ‖C‖² is about a normal deviate. It falls below these once in
+# a hundred times, and once in 10⁵.
+_NILPOTENT_IF_LARGE, _NILPOTENT = 2e-2, 2e-5
+
+
+class Evidence(NamedTuple):
+    """What the kernel measured, each (K,). Energies are in units of ``scale²``."""
+
+    scale: Array
+    energy: Array  # Of the traceless matrices.
+    stored: Array  # The same with the traces; then that of one matrix.
+    smallest: Array
+    largest: Array
+    pencils: Array  # ‖A‖² + ‖B‖²; then ‖C‖² and |tr C²|, for C = [A, B].
+    commutator: Array
+    trace: Array
+    cost: Array
+    separation: Array  # The least (gap / (κ_i + κ_j))².
+    converged: Array
+    condition: Array  # The largest κ_i².
+    imaginary: Array  # The largest mean (Im λ_i / κ_i)².
+
+
+class FitEvidence(NamedTuple):
+    """The same for the least-squares fit."""
+
+    converged: Array
+    upper: Array  # The energy above the triangles' diagonals.
+    leftover: Array  # What no step removes in the eigenbasis.
+    conditions: Array  # Σ κ_i².
+
+
+class Judge:
+    """The noise that the evidence shows, for problems of one shape.
+
+    Attributes
+    ----------
+    variance : ndarray, shape (K,)
+        That of one entry, by the triangularization's residual.
+    """
+
+    def __init__(
+        self, facts: Evidence, count: int, size: int, precision: float
+    ) -> None:
+        self.facts, self._count, self._size = facts, count, size
+        entries, self._freedom = count * size**2, (count - 1) * math.comb(size, 2)
+        self._rounding = (ROUNDING + 2 * precision) ** 2 * facts.stored / entries
+        self._commutator = facts.commutator / (2 * size * facts.pencils + 1e-290)
+        self.variance = np.maximum(facts.cost / max(self._freedom, 1), self._rounding)
+        exact = self._rounding * entries + EXACT**2 * facts.energy
+        self._commutes = self._commutator * entries <= exact
+        self._fits_exactly = facts.cost <= exact
+        is_large = self._commutator * entries > LARGE**2 * facts.energy
+        least = np.where(is_large, _NILPOTENT_IF_LARGE, _NILPOTENT)
+        self._may_not_commute = size * facts.trace < least * facts.commutator
+
+    def accepts(self) -> Array:
+        """Mark the triangularizations that the noise explains."""
+        facts, noise = self.facts, self._commutator + self._rounding
+        is_explained = facts.cost <= verdicts.UNEXPLAINED * noise * self._freedom
+        return (
+            (facts.converged > 0)
+            & (self._fits_exactly | (is_explained & ~self._may_not_commute))
+            & (facts.largest <= _MOST_UNEVEN**2 * facts.smallest)
+            & (~self._commutes | (facts.condition <= _WORST_CONDITION**2))
+        )
+
+    def is_surely_complex(self) -> Array:
+        """Mark those with imaginary parts that the noise cannot have made."""
+        variance = np.maximum(self.variance, self._commutator)
+        return self.facts.imaginary > RESOLVED**2 * variance
+
+    def is_simple(self) -> Array:
+        """Mark the commuting families with distinct, well-conditioned eigenvalues."""
+        facts, variance = self.facts, np.maximum(self.variance, self._commutator)
+        # The most that noise gives a double eigenvalue, defective or not.
+        reach = self._count**0.5 + 0.6 * RESOLVED
+        is_noise = self._commutator <= verdicts.UNEXPLAINED * self.variance
+        return (
+            (facts.separation > reach**2 * variance)
+            & (facts.condition <= _WORST_CONDITION**2)
+            & (facts.largest <= _MOST_UNEVEN_FOR_A_FIT**2 * facts.smallest)
+            & (
+                self._commutes
+                | is_noise
+                | ~(self._may_not_commute | self._fits_exactly)
+            )
+        )
+
+    def is_normal(self, fit: FitEvidence) -> Array:
+        """Mark those whose upper triangles are noise too."""
+        allowed = verdicts.normal_allowance(self._count, self._size, self._freedom)
+        return fit.upper <= allowed * self.variance
+
+    def accepts_fit(self, fit: FitEvidence, shares: Array, copies: Array) -> Array:
+        """Mark the fits whose noise is white, and of one level.
+
+        ``shares``, (2, K, N), are the matrices' residual energies and degrees of
+        freedom, each of which stands for ``copies`` real numbers.
+        """
+        if not self._freedom:
+            return fit.converged > 0
+        energies, freedoms = shares[0] + self._rounding[:, None], shares[1] + 1e-3
+        variance = energies.sum(axis=1) / freedoms.sum(axis=1)
+        # Bartlett's test, with his correction for few degrees of freedom.
+        logs = freedoms * np.log(variance[:, None] * freedoms / energies)
+        correction = 1 + (1 / freedoms).mean(axis=1) / (3 * copies)
+        limit = chdtri(self._count - 1, 3 * FALSE_ALARM)
+        is_even = copies * logs.sum(axis=1) <= limit * correction
+        chance = verdicts.variance_ratio_limit(self._freedom, self._freedom)
+        if_white = self.variance * (self._count - 1) * (self._size - 1) * fit.conditions
+        condition = np.sqrt(fit.conditions / self._size)
+        is_white = if_white <= np.maximum(condition, chance) * fit.leftover
+        is_white &= variance <= max(verdicts.UNEVEN, chance) * self.variance
+        return (fit.converged > 0) & (self._commutes | (is_even & is_white))
+
+    def noise(self, cost: Array, freedom: Array) -> Array:
+        """Return a fit's noise level in the user's units; NaN if it has no residual."""
+        digits = EPS**2 * self.facts.stored / (self._count * self._size**2)
+        variance = cost / np.where(freedom > 0, freedom, np.nan)
+        return self.facts.scale * np.sqrt(np.maximum(variance, digits))

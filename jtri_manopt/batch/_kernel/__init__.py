@@ -1,0 +1,1 @@
+"""The compiled common case. Importing a module here needs Numba."""
