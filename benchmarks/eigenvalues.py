@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 import jtri_manopt as jt
 from benchmarks import applications
-from benchmarks.common import matching, print_table
+from benchmarks.common import best_times, matching, print_table
 from benchmarks.kinds import FREQUENCIES
 
 
@@ -45,6 +45,40 @@ def accuracy(rng):
     compare_errors("RMS error: d = 10, N = 10, κ = 100, σ = 1e-3, 100 seeds", errors)
 
 
+def speed(rng):
+    """Time joint_eig with its standard errors, and the rival, against joint_schur."""
+    rows = []
+    for case in [
+        (20, 5, 10, 1e-3),
+        (30, 3, 1000, 1e-6),
+        (80, 2, 100, 1e-3),
+        (50, 20, 10, 1e-3),
+    ]:
+        truth = jt.GroundTruth.random(*case)
+        schur, eig, rival = best_times(
+            [
+                lambda t=truth: jt.joint_schur(t.matrices),
+                lambda t=truth: jt.joint_eig(t.matrices).standard_errors,
+                lambda t=truth: applications.rayleigh_quotients(t.matrices, rng),
+            ]
+        )
+        ours = rms_error(jt.joint_eig(truth.matrices).eigenvalues, truth.eigenvalues)
+        theirs = [
+            applications.rayleigh_quotients(truth.matrices, rng) for _ in range(21)
+        ]
+        errors = [rms_error(found, truth.eigenvalues) for found in theirs]
+        rows.append(
+            {
+                "d, N, κ, σ": str(case)[1:-1],
+                "ms": 1e3 * eig,
+                "÷ joint_schur's": eig / schur,
+                "÷ rival's": eig / rival,
+                "rival's error ÷ ours": np.median(errors) / ours,
+            }
+        )
+    print_table("joint_eig with its standard errors", rows)
+
+
 def coverage(rng):
     """Count how often the interval of 1.96 standard errors holds the truth."""
     rows = []
@@ -53,6 +87,7 @@ def coverage(rng):
         (10, 10, 5, True, 200),
         (5, 4, 5, True, 400),
         (30, 5, 10, True, 20),
+        (50, 3, 100, True, 20),
         (10, 10, 100, False, 50),
     ]:
         inside = []
@@ -117,5 +152,5 @@ def esprit(rng):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in (accuracy, coverage, without_commuting, katsura, esprit):
+        for part in (accuracy, coverage, without_commuting, katsura, esprit, speed):
             part(np.random.default_rng(12345))

@@ -1,7 +1,7 @@
 """Compare joint_schur with its rivals: ``python -m benchmarks.speed [PART ...]``.
 
-The parts are rivals, threads, call, symmetric, small, growth and paths; by default all.
-The first also redraws docs/speed.png.
+The parts are rivals, plain, threads, call, symmetric, small, growth and paths; by
+default all. The first also redraws docs/speed.png.
 """
 
 import sys
@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import jtri_manopt as jt
 from benchmarks import rivals
+from benchmarks.applications import cumulant_matrices
 from benchmarks.common import (
     best_times,
     geometric_mean,
@@ -110,6 +111,24 @@ def against_rivals():
     figure.savefig(PICTURE, dpi=110)
 
 
+def plain_start():
+    """Start from any random pencil, and run ours to its default tolerance."""
+    rows, names = [], ["TrustRegions, autograd", "Jacobi, classical"]
+    for size in [(20, 10, 10), (30, 30, 10), (40, 10, 10), (50, 20, 10)]:
+        matrices, ratios = planted(*size), []
+        for seed in range(3):
+            beta = np.random.default_rng(seed).standard_normal(size[1])
+            start = jt.JointTriangularization(matrices).initial_point(beta)
+            run = partial(jt.joint_schur, matrices, initial_point=start)
+            target = run().cost * (1 + _CLOSE_ENOUGH)
+            others = [partial(rivals.RIVALS[n], matrices, start, target) for n in names]
+            ours, *theirs = best_times([run, *others], budget=0.05, rounds=2)
+            ratios.append([1e3 * ours, *np.divide(theirs, ours)])
+        medians = zip(["ms", *names], np.median(ratios, axis=0), strict=True)
+        rows.append({"d, N, κ": str(size)[1:-1], **dict(medians)})
+    print_table("Rival ÷ joint_schur, from a plain pencil: medians of three", rows)
+
+
 def with_all_threads():
     """Race every rival with as many BLAS threads as the machine has."""
     race("Rival ÷ joint_schur, all threads", SIZES, rivals.RIVALS)
@@ -168,6 +187,10 @@ def symmetric():
         {"race": f"same start and cost ({count} sweeps)", "ratio": same_start},
         {"race": "both default calls", "ratio": theirs / ours},
     ]
+    rng = np.random.default_rng(0)
+    jade = cumulant_matrices(rng.normal(size=(8, 8)) @ rng.laplace(size=(8, 2500)))
+    ours, theirs = best_times([partial(f, jade) for f in (jt.joint_schur, rjd)])
+    rows.append({"race": "default calls, JADE's d = 8, N = 36", "ratio": theirs / ours})
     print_table("rjd ÷ joint_schur, symmetric, d = 64, N = 50", rows)
 
 
@@ -240,6 +263,7 @@ def paths():
 
 PARTS = {
     "rivals": against_rivals,
+    "plain": plain_start,
     "threads": with_all_threads,
     "call": whole_call,
     "symmetric": symmetric,

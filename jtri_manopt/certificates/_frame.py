@@ -21,12 +21,20 @@ from jtri_manopt._triangular.eigenvectors import (
 )
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt.certificates._operators import LowerOperator
-from jtri_manopt.optimizers._linearization import decrement, resolution, slope
+from jtri_manopt.optimizers._linearization import (
+    decrement,
+    is_near_rounding,
+    resolution,
+    slope,
+)
+from jtri_manopt.optimizers._step import propose
 from jtri_manopt.problem._problem import JointTriangularization, family_of, is_partial
 
 # The largest rotation, as ‖X‖_F, that a linear model is trusted to describe.
 BASIN_RADIUS = 0.5
-_SETTLING_STEPS = 12
+_SETTLING_STEPS, _SETTLING_ACCURACY = 12, 1e-3
+# How far the preconditioner may underestimate what a step gains.
+_UNDERESTIMATE = 4.0
 
 OUTSIDE_BASIN = (
     "the point is outside the basin in which the cost is close to its linear "
@@ -40,10 +48,6 @@ UNRESOLVED = (
 
 class NotApplicable(Exception):
     """A certificate's conditions fail; the message is its ``reason``."""
-
-
-class NoMinimum(NotApplicable):
-    """Gauss-Newton steps from the point lead to no minimum nearby."""
 
 
 def point_of(result_or_point: Any) -> Any:
@@ -107,13 +111,14 @@ class Frame:
         """The local minimum that undamped Gauss-Newton reaches from the point."""
         model = self.model
         for _ in range(_SETTLING_STEPS):
-            if decrement(model) <= 1e-6 * model.cost + resolution(model):
+            margin = 1e-6 * model.cost + resolution(model)
+            if is_near_rounding(model) or decrement(model) <= margin:
                 return model
-            step = self.correction if model is self.model else _gauss_newton_step(model)
+            step = propose(model, 0.0, _SETTLING_ACCURACY, second_order=False).step
             model = model.move(step)
             if squared_norm(model.point - self.point) > BASIN_RADIUS**2:
                 break
-        raise NoMinimum(OUTSIDE_BASIN)
+        raise NotApplicable(OUTSIDE_BASIN)
 
     @cached_property
     def smallest_singular_value(self) -> float:
@@ -123,26 +128,27 @@ class Frame:
     def check_first_order(self, noise: float) -> None:
         """Raise unless a first-order expansion describes noise of this total norm."""
         minimum = self.minimum
-        self.check_noise_level(noise)
+        check_noise_level(minimum, noise)
         check_gaps(minimum.rotated, noise)
         distance = squared_norm(minimum.point - self.point) ** 0.5
         if distance and distance > 1.25 * (2 * squared_norm(self.correction)) ** 0.5:
             raise NotApplicable(OUTSIDE_BASIN)
 
-    def check_noise_level(self, noise: float) -> None:
-        """Raise if the residual at the minimum exceeds all the noise there is.
 
-        An exact triangularizer has a residual of at most ``noise``, so the
-        minimum beside it cannot have more.
-        """
-        noise = max(noise, self.model.rounding)
-        if self.model.cost**0.5 > noise and self.minimum.cost**0.5 > noise * (1 + 1e-5):
-            factor = self.minimum.cost**0.5 / noise
-            raise NotApplicable(
-                f"sigma is too small: the residual at this minimum is {factor:.3g} "
-                "times what such noise can leave (or no commuting family lies near "
-                "this point, which is then outside the basin)"
-            )
+def check_noise_level(model: SchurModel, noise: float) -> None:
+    """Raise if the residual at the nearby minimum exceeds all the noise there is.
+
+    An exact triangularizer has a residual of at most ``noise``, so the minimum beside
+    it cannot have more. It takes no step, and so says nothing far from a minimum.
+    """
+    noise = max(noise, model.rounding)
+    surplus = model.cost - noise * noise * (1 + 1e-5)
+    if surplus > 0 and model.is_within(surplus / _UNDERESTIMATE):
+        raise NotApplicable(
+            f"sigma is too small: the residual here is {model.cost**0.5 / noise:.3g} "
+            "times what such noise can leave (or no commuting family lies near this "
+            "point, which is then outside the basin)"
+        )
 
 
 def check_gaps(stack: Array, noise: float) -> None:
@@ -185,5 +191,5 @@ def normal_operator(model: SchurModel) -> LowerOperator:
 def _gauss_newton_step(model: SchurModel) -> Array:
     step = normal_operator(model).solve(-slope(model))
     if step is None:
-        raise NoMinimum(f"the linearization is singular: {UNRESOLVED}")
+        raise NotApplicable(f"the linearization is singular: {UNRESOLVED}")
     return step

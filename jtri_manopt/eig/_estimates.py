@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._base.linalg import EPS, Array, gaussian, squared_modulus, squared_norm
+from jtri_manopt._base.linalg import EPS, Array, squared_modulus
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import common_vectors, verdicts
 from jtri_manopt._triangular.eigenbasis import Eigenbasis
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import diagonals
+from jtri_manopt.eig import _variances
 from jtri_manopt.eig._clusters import cluster_means
 from jtri_manopt.eig._model import DENSE_SIZE, EigenModel
 from jtri_manopt.optimizers._descent import descend
@@ -23,8 +24,10 @@ from jtri_manopt.optimizers._gauss_newton import GaussNewton
 
 # The fit's normal equations have a condition of about κ(V)⁴.
 LARGEST_REFINABLE_CONDITION = 1e4
-_SIMULATIONS = 64
 _MAX_ITERATIONS = 200
+# The fit stops at a step of this many standard errors. A small one converges so
+# fast that it may as well finish.
+_NEGLIGIBLE, _SMALL_TOLERANCE = 0.02, 1e-12
 # Polishing one eigenvalue takes d³ operations. This many take a few milliseconds.
 _POLISHING_WORK = 1_200_000
 
@@ -60,13 +63,12 @@ def from_diagonals(
     family: Family, model: SchurModel, labels: Array, variance: float
 ) -> Estimate:
     """Read the eigenvalues off the triangular matrices."""
-    triangles = np.triu(model.rotated.transpose(1, 0, 2))
     return Estimate(
         cluster_means(diagonals(model.rotated), labels),
         model.point,
         "triangular diagonals",
         model.cost / family.freedom if family.freedom else np.nan,
-        partial(_simulate, partial(_solve_diagonals, labels), triangles, variance),
+        partial(_variances.of_diagonals, model, labels, variance),
     )
 
 
@@ -153,28 +155,24 @@ def from_modal_noise(
     )
 
 
-def from_least_squares(
-    family: Family, labels: Array, vectors: Array, variance: float
-) -> Estimate:
+def from_least_squares(family: Family, labels: Array, vectors: Array) -> Estimate:
     """Fit ``V diag(λ_n) V⁻¹`` by Gauss-Newton, starting at ``vectors``."""
     matrices = np.ascontiguousarray(family.stack.transpose(1, 0, 2))
     count, size, _ = matrices.shape
-    optimizer = GaussNewton(verbosity=0, max_iterations=_MAX_ITERATIONS)
+    # The cost is about N − 1 times what a standard error in every unknown adds to it.
+    tolerance = _SMALL_TOLERANCE if size <= DENSE_SIZE else _NEGLIGIBLE**2 / count
+    optimizer = GaussNewton(
+        verbosity=0, max_iterations=_MAX_ITERATIONS, tolerance=tolerance
+    )
     result, model = descend(optimizer, partial(EigenModel, matrices, labels), vectors)
     sizes = np.bincount(labels)
     freedom = (count - 1) * size**2 + int(sizes @ sizes) - count * len(sizes)
-    if size <= DENSE_SIZE:
-        gains = partial(np.asarray, model.unit_variances())
-    else:
-        fitted = model.point * model.eigenvalues[:, None] @ np.linalg.inv(model.point)
-        refit = partial(_solve_least_squares, labels, model.point)
-        gains = partial(_simulate, refit, fitted, variance)
     return Estimate(
         model.eigenvalues,
         model.point,
         "least squares",
         model.cost / freedom if family.freedom else np.nan,
-        gains,
+        partial(_variances.of_least_squares, model),
         True,
         result.status,
     )
@@ -193,33 +191,3 @@ def _quotient_variances(leftover: Array, count: int) -> Array:
         rows = energies @ (1 / columns) / (size - 1)
         columns = (1 / rows) @ energies / (size - 1)
     return rows * columns
-
-
-def _simulate(
-    estimator: Callable[[Array], Array], clean: Array, variance: float
-) -> Array:
-    """Return the estimator's variances over fresh noise on the fitted family."""
-    # Noise near rounding level would measure the rounding instead.
-    floor = (1e7 * EPS) ** 2 * squared_norm(clean) / clean.size
-    level = max(variance, floor, 1e-100) ** 0.5
-    rng, center = np.random.default_rng(0), estimator(clean)
-    total = np.zeros(center.shape)
-    for _ in range(_SIMULATIONS):
-        noise = level * gaussian(rng, clean.shape, clean.dtype.kind == "c")
-        total += squared_modulus(estimator(clean + noise) - center)
-    return total / (_SIMULATIONS * level**2)
-
-
-def _rough_optimizer() -> GaussNewton:
-    return GaussNewton(verbosity=0, max_iterations=10, tolerance=1e-5)
-
-
-def _solve_diagonals(labels: Array, triangles: Array) -> Array:
-    family = Family(triangles)
-    result, _ = descend(_rough_optimizer(), family.linearize, np.eye(len(labels)))
-    return cluster_means(family.diagonals(result.point), labels)
-
-
-def _solve_least_squares(labels: Array, start: Array, matrices: Array) -> Array:
-    _, model = descend(_rough_optimizer(), partial(EigenModel, matrices, labels), start)
-    return model.eigenvalues

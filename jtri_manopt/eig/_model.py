@@ -9,12 +9,24 @@ only ``A = VᴴV``, ``B = V⁻¹V⁻ᴴ`` and the Gram matrix of the eigenvalues
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
-from jtri_manopt._base.linalg import EPS, Array, adjoint, squared_gaps, squared_norm
+from jtri_manopt._base.linalg import (
+    EPS,
+    Array,
+    adjoint,
+    cholesky_solve,
+    ridged_cholesky,
+    squared_gaps,
+    squared_modulus,
+    squared_norm,
+)
 from jtri_manopt.optimizers._linearization import Linearization, decrement
 
-# Up to this size the d² x d² normal matrix is formed.
-DENSE_SIZE = 20
+# Up to this size, forming the d² x d² normal matrix beats iterating with it.
+DENSE_SIZE = 12
+# The diagonal's share in the preconditioner. From 0.2 to 1 the iterations hardly vary.
+_DIAGONAL_SHARE = 0.2
 
 
 class EigenModel(Linearization):
@@ -51,9 +63,13 @@ class EigenModel(Linearization):
         self.rounding = EPS * (squared_norm(inverse) * squared_norm(matrices)) ** 0.5
 
     def gradient(self) -> Array:
+        return self.pull(self._residual)
+
+    def pull(self, residual: Array) -> Array:
+        """Return ``Jᵀ r``, (d, d), for any matrices ``r``, (N, d, d)."""
         # Projecting once more removes what rounding left along the projectors.
-        stray = self.point * self._coefficients(self._residual)[:, None] @ self._inverse
-        pulled = adjoint(self.point) @ (self._residual - stray) @ adjoint(self._inverse)
+        stray = self.point * self._coefficients(residual)[:, None] @ self._inverse
+        pulled = adjoint(self.point) @ (residual - stray) @ adjoint(self._inverse)
         values = self.eigenvalues.conj()
         return self._free * (
             np.einsum("nj,nij->ij", values, pulled)
@@ -64,28 +80,25 @@ class EigenModel(Linearization):
         if len(step) <= DENSE_SIZE:
             return (self._normal_matrix @ step.ravel()).reshape(step.shape)
         a, b = self._left, self._right
-        gram = adjoint(self.eigenvalues) @ self.eigenvalues
+        gram, weighted_a, weighted_b = self._grams
         left, right = a @ step, step @ b
-        result = left @ (b * gram.T) + (a * gram) @ right
-        result -= a @ (right * gram.T) + (left * gram) @ b
-        # Less the part that the eigenvalues absorb.
-        absorbed = self._absorbed(step) @ gram.T
-        result -= a @ (absorbed * b) - (a * absorbed.T) @ b
+        # The part that the eigenvalues absorb is taken out.
+        absorbed = self._fit @ (left * b.T - a * right.T) @ gram.T
+        result = left @ weighted_b + weighted_a @ right
+        result -= a @ (right * gram.T + absorbed * b)
+        result -= (left * gram - a * absorbed.T) @ b
         return self._free * result
 
     def precondition(self, vector: Array, damping: float) -> Array:
         if len(vector) <= DENSE_SIZE:
-            scaling, values, basis = self._spectrum
-            coordinates = adjoint(basis) @ (scaling * vector[self._free])
-            result = np.zeros_like(vector)
-            shift = damping * (np.abs(basis) ** 2).T @ scaling**2 if damping else 0
-            result[self._free] = scaling * (basis @ (coordinates / (values + shift)))
-            return result
-        # Gaps of disjoint pairs hardly correlate, which leaves a Sylvester operator.
-        diagonal, (a, left), (b, right) = self._sylvester
-        scaling = self._free / np.sqrt(diagonal + damping + ~self._free)
-        coordinates = adjoint(left) @ (scaling * vector) @ right
-        return scaling * (left @ (2 * coordinates / (a[:, None] + b)) @ adjoint(right))
+            factor = self._factor(damping) if damping else self._undamped_factor
+            return cholesky_solve(factor, vector.ravel()).reshape(vector.shape)
+        # Without its mixed terms JᵀJ is a Kronecker sum, which is right for the
+        # conditioning. Its diagonal is right for the pairs with small gaps.
+        left, right, sums, lengths, diagonal = self._kronecker_sum
+        coordinates = adjoint(left) @ vector @ right / (sums + damping * lengths)
+        result = left @ coordinates @ adjoint(right)
+        return self._free * (result + _DIAGONAL_SHARE * vector / (diagonal + damping))
 
     def is_within(self, margin: float, at_rest: bool = False) -> bool:
         return decrement(self) <= margin
@@ -93,16 +106,27 @@ class EigenModel(Linearization):
     def move(self, step: Array) -> "EigenModel":
         return EigenModel(self._matrices, self._labels, self.point + self.point @ step)
 
-    def unit_variances(self) -> Array:
-        """Return each eigenvalue's variance, (N, d), under noise of variance 1.
+    @property
+    def own_variances(self) -> Array:
+        """The eigenvalues' variances, (d,), under unit noise if ``V`` were known."""
+        return self._fit.diagonal().real
 
-        This is the diagonal of the inverse normal matrix, which it forms.
-        """
-        scaling, values, basis = self._spectrum
-        steps = np.zeros((len(values), *self._free.shape), basis.dtype)
-        steps[:, self._free] = (scaling[:, None] * basis / np.sqrt(values)).T
-        changes = self._absorbed(steps) @ self.eigenvalues.T
-        return self._fit.diagonal().real + (np.abs(changes) ** 2).sum(axis=0).T
+    def response(self, step: Array) -> Array:
+        """Return how a step moves the best eigenvalues, (N, d), up to the sign."""
+        a, b = self._left, self._right
+        return self.eigenvalues @ (self._fit @ ((a @ step) * b.T - a * (step @ b).T)).T
+
+    def added_variances(self) -> Array:
+        """Return what the error in ``V`` adds to them, (N, d), by forming ``JᵀJ``."""
+        # The responses of all the matrices follow from those of at most d mixtures.
+        mixing, values = np.linalg.qr(self.eigenvalues)
+        rows = (self._fit @ self._overlaps) * self._gaps(values)[:, None]
+        solved = scipy.linalg.solve_triangular(
+            self._undamped_factor, adjoint(rows.reshape(-1, rows.shape[2])), trans="C"
+        )
+        solved = solved.T.conj().reshape(rows.shape).swapaxes(0, 1)
+        covariances = solved @ adjoint(solved)
+        return ((mixing @ covariances) * mixing.conj()).sum(axis=2).real.T
 
     def _residuals(self) -> Array:
         return self.point * self.eigenvalues[:, None] @ self._inverse - self._matrices
@@ -112,35 +136,50 @@ class EigenModel(Linearization):
         images = matrices @ adjoint(self._inverse)
         return np.einsum("ki,nki->ni", self.point.conj(), images) @ self._fit.T
 
-    def _absorbed(self, step: Array) -> Array:
-        """Return the ``F`` for which a step moves the best ``λ_n`` by ``−F λ_n``."""
-        a, b = self._left, self._right
-        return self._fit @ ((a @ step) * b.T - a * (step @ b).swapaxes(-1, -2))
+    def _gaps(self, values: Array) -> Array:
+        gaps = (values[:, None] - values[..., None]) * self._free
+        return gaps.reshape(len(values), -1)
+
+    @property
+    def _overlaps(self) -> Array:
+        """The inner products of the projectors with each ``v_k w_l``, (d, d²)."""
+        products = self._left[:, :, None] * self._right.T[:, None]
+        return products.reshape(len(products), -1)
 
     @cached_property
     def _normal_matrix(self) -> Array:
-        size = len(self.point)
-        gaps = (self.eigenvalues[:, None] - self.eigenvalues[..., None]) * self._free
-        gaps = gaps.reshape(-1, size * size)
-        overlaps = (self._left[:, :, None] * self._right.T[:, None]).reshape(size, -1)
-        metric = np.kron(self._left, self._right.T)
-        return (adjoint(gaps) @ gaps) * (
-            metric - adjoint(overlaps) @ self._fit @ overlaps
-        )
+        gaps, overlaps = self._gaps(self.eigenvalues), self._overlaps
+        matrix = np.kron(self._left, self._right.T)
+        matrix -= adjoint(overlaps) @ self._fit @ overlaps
+        matrix *= adjoint(gaps) @ gaps
+        return matrix
+
+    def _factor(self, damping: float) -> Array:
+        # The shift is also all that the entries which do not move get.
+        return ridged_cholesky(self._normal_matrix, damping + 1e-200)
 
     @cached_property
-    def _spectrum(self) -> tuple[Array, Array, Array]:
-        """An equilibration of the normal matrix, and its eigenpairs after that."""
-        free = self._free.ravel()
-        matrix = self._normal_matrix[np.ix_(free, free)]
-        scaling = 1 / np.sqrt(np.abs(matrix.diagonal()) + 1e-290)
-        values, basis = np.linalg.eigh(scaling[:, None] * matrix * scaling)
-        return scaling, np.maximum(values, EPS * values.max(initial=1)), basis
+    def _undamped_factor(self) -> Array:
+        return self._factor(0.0)
 
     @cached_property
-    def _sylvester(self) -> tuple[Array, tuple[Array, Array], tuple[Array, Array]]:
-        lengths = np.sqrt(self._right.diagonal().real)
-        a, left = np.linalg.eigh(self._left)
-        b, right = np.linalg.eigh(self._right / lengths / lengths[:, None])
-        diagonal = squared_gaps(self.eigenvalues) * lengths**2
-        return diagonal, (np.maximum(a, EPS), left), (np.maximum(b, EPS), right)
+    def _grams(self) -> tuple[Array, Array, Array]:
+        """The Gram matrix ``G`` of the eigenvalues, ``A ∘ G`` and ``B ∘ Gᵀ``."""
+        gram = adjoint(self.eigenvalues) @ self.eigenvalues
+        return gram, self._left * gram, self._right * gram.T
+
+    @cached_property
+    def _kronecker_sum(self) -> tuple[Array, ...]:
+        """Bases that diagonalize ``(A ∘ G) E B + A E (B ∘ Gᵀ)``, and its spectrum.
+
+        Then the same for the identity, roughly, and the diagonal of ``JᵀJ``.
+        """
+        _, weighted_a, weighted_b = self._grams
+        vectors, inverse = self.point, self._inverse
+        a, left = np.linalg.eigh(adjoint(inverse) @ weighted_a @ inverse)
+        b, right = np.linalg.eigh(vectors @ weighted_b @ adjoint(vectors))
+        left, right = inverse @ left, adjoint(vectors) @ right
+        sums = np.abs(a)[:, None] + np.abs(b) + EPS * a[-1] + 1e-200
+        lengths = np.outer(*(squared_modulus(x).sum(axis=0) for x in (left, right)))
+        diagonal = squared_gaps(self.eigenvalues) * self._right.diagonal().real
+        return left, right, sums, lengths, np.where(diagonal > 0, diagonal, np.inf)

@@ -199,7 +199,7 @@ def _refined(
         return modal
     if np.linalg.cond(vectors) > _estimates.LARGEST_REFINABLE_CONDITION:
         return rough
-    fit = _estimates.from_least_squares(family, labels, vectors, variance)
+    fit = _estimates.from_least_squares(family, labels, vectors)
     # White noise leaves one variance in both fits. Other noise misleads this one.
     is_white = not fit.variance > variance or verdicts.could_be_noise(
         family, model, fit.variance, 2 * family.freedom

@@ -1,6 +1,5 @@
 """Rigorous boxes around the joint eigenvalues. The proofs are in docs/proofs.md."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from jtri_manopt._base.linalg import (
     Array,
     adjoint,
     orthonormal_factor,
+    safe_norm,
     squared_gaps,
     squared_norm,
 )
@@ -23,8 +23,8 @@ from jtri_manopt.certificates._frame import (
     OUTSIDE_BASIN,
     UNRESOLVED,
     Frame,
-    NoMinimum,
     NotApplicable,
+    check_noise_level,
     point_of,
 )
 from jtri_manopt.certificates._proved.eigenbasis import (
@@ -33,7 +33,7 @@ from jtri_manopt.certificates._proved.eigenbasis import (
     refined_eigenbasis,
 )
 from jtri_manopt.certificates._proved.rounding import Rounding
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.optimizers._linearization import is_near_rounding, preconditioned_slope
 
 # 1 + √2, rounded up.
 _SEPARATION = 2.4143
@@ -76,12 +76,12 @@ class Enclosure(BoundCallback):
 
     def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
         levels = frame.with_rounding(levels)  # So that sigma=0 suits computed data.
-        _check_noise_level(frame, levels)
         family = ScaledFamily(frame.family.matrices, levels)
         # An overflow gives inf or NaN, and those fail every test below.
         with np.errstate(all="ignore"):
             basis = refined_eigenbasis(family, _eigenvectors(frame))
             exact = orthonormal_factor(adjoint(frame.point) @ basis.vectors)
+            _check_noise_level(frame, levels, frame.point @ exact)
             if squared_norm(np.tril(exact, -1)) > BASIN_RADIUS**2 / 2:
                 raise NotApplicable(f"{OUTSIDE_BASIN}; or else {UNRESOLVED}")
             radius, tilt, margin = _enclose(family, basis)
@@ -97,18 +97,19 @@ class Enclosure(BoundCallback):
         return {"alpha": alpha, "center": center, "radius": radius, "margin": margin}
 
 
-def _check_noise_level(frame: Frame, levels: Array) -> None:
-    """Refuse levels that the residual contradicts."""
-    weighted = np.sqrt(frame.family.weights) * levels
+def _check_noise_level(frame: Frame, levels: Array, flag: Array) -> None:
+    """Refuse levels that the residual contradicts, at the point or near this flag."""
+    family, model = frame.family, frame.model
+    weighted = np.sqrt(family.weights) * levels
     if weighted.max() > 2 * weighted.min() and levels.min() > 0:
         # Weigh each matrix by its own level, or a large one would hide the rest.
-        weights = (levels.min() / levels) ** 2
-        frame = Frame(
-            JointTriangularization(frame.family.matrices, weights), frame.point
-        )
-    # The proof needs no minimum, so failing to find one is no objection.
-    with suppress(NoMinimum):
-        frame.check_noise_level(frame.weighted_norm(levels))
+        family = family.replace(weights=(levels.min() / levels) ** 2)
+        model = family.linearize(frame.point)
+    noise = float(safe_norm(np.sqrt(family.weights) * levels)) / family.scale
+    check_noise_level(model, noise)
+    if model.cost**0.5 > noise and not is_near_rounding(model):
+        model = family.linearize(flag)
+        check_noise_level(model.move(-preconditioned_slope(model, 0.0)), noise)
 
 
 def _eigenvectors(frame: Frame) -> Array:
