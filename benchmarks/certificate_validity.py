@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
 
 import jtri_manopt as jt
+from benchmarks import cluster_validity
 from benchmarks.common import print_table
 from jtri_manopt import certificates as cert
 
@@ -131,25 +132,32 @@ def main():
         ]
         print_table(f"{title}: {len(chosen):,} cases", rows)
 
-    certified, sharp = defaultdict(list), defaultdict(list)
+    certified, alphas = defaultdict(list), defaultdict(list)
     for (_, size, count, condition, sigma, noise, field), ratios in outcomes:
-        if condition == 5 and field is float:
-            certified[count, sigma].append(ratios["Enclosure", "eigenvalues"] < np.inf)
-            if noise == "random" and count > 1 and ratios["Sharp", "α"] < np.inf:
-                sharp[size].append(ratios["Sharp", "α"])
+        if condition == 5 and field is float and count > 1:
+            certified[size, sigma].append(ratios["Enclosure", "eigenvalues"] < np.inf)
+        for name in ("Enclosure", "Sharp"):
+            if noise == "random" and ratios[name, "α"] < np.inf:
+                alphas[name, condition].append(ratios[name, "α"])
     rows = [
-        {"N": count}
-        | {f"σ={s:g}": f"{np.mean(certified[count, s]):.0%}" for s in SIGMAS}
-        for count in COUNTS
+        {"d": size} | {f"σ={s:g}": f"{np.mean(certified[size, s]):.0%}" for s in SIGMAS}
+        for size in SIZES
     ]
-    print_table("Real families that the Enclosure certifies, κ = 5, d ≤ 20", rows)
-    medians = {f"d={size}": float(np.median(sharp[size])) for size in SIZES}
-    print_table("Median Sharp ÷ true α: real, κ = 5, N ≥ 2, random noise", [medians])
+    print_table("Real families that the Enclosure certifies, κ = 5, N ≥ 2", rows)
+    rows = [
+        {"bound": name}
+        | {f"κ={c}": float(np.median(alphas[name, c])) for c in CONDITIONS}
+        for name in ("Enclosure", "Sharp")
+    ]
+    print_table("Median bound ÷ true α, random noise", rows)
     keys = [("Enclosure", "α"), ("Enclosure", "eigenvalues")]
     broken = [case for case, ratios in outcomes if min(ratios[k] for k in keys) < 1]
+    issued = sum(ratios[keys[1]] < np.inf for _, ratios in outcomes)
     print(
-        f"\nBroken rigorous certificates: {len(broken)} of {len(outcomes):,}", *broken
+        f"\nEnclosures without clusters: {issued:,} issued in {len(outcomes):,} cases"
     )
+    broken += cluster_validity.main()
+    print(f"\nBroken: {len(broken)}", *broken)
     return int(bool(broken))
 
 

@@ -85,7 +85,7 @@ def _callbacks(sigma: float | str | None) -> list[Any]:
     if sigma is None:
         return []
     level = None if sigma == "estimate" else sigma
-    return [Enclosure(level), Sharp(level), APosteriori(level)]
+    return [Enclosure(level, clusters=True), Sharp(level), APosteriori(level)]
 
 
 def _report(result: SchurResult) -> str:
@@ -110,12 +110,25 @@ def _bound_line(bound: Bound, eigenvalues: Array) -> str:
     if not bound.valid:
         return f"{bound.name} ({kind}): no bound: {bound.reason}"
     # A certificate may have its own centers, and we print the diagonals.
-    error = (bound.radius + np.abs(bound.center - eigenvalues)).max()
+    errors = bound.radius + np.abs(bound.center - eigenvalues)
     # The factor keeps a bound from being rounded down in print.
-    return (
+    lines = [
         f"{bound.name} ({kind}): alpha <= {1.005 * bound.alpha:.3g}, "
-        f"eigenvalue errors <= {1.005 * error:.3g}"
-    )
+        f"eigenvalue errors <= {1.005 * errors.max():.3g}"
+    ]
+    labels = getattr(bound, "labels", np.arange(errors.shape[1]))
+    is_single = np.bincount(labels)[labels] == 1
+    for label in np.unique(labels[~is_single]):
+        columns = np.flatnonzero(labels == label)
+        lines.append(
+            f"  cluster of multiplicity {len(columns)}, columns {columns.tolist()}: "
+            f"errors <= {1.005 * errors[:, columns].max():.3g}"
+        )
+    if len(lines) > 1 and is_single.any():
+        lines.append(
+            f"  the others: errors <= {1.005 * errors[:, is_single].max():.3g}"
+        )
+    return "\n".join(lines)
 
 
 def _arrays(result: SchurResult) -> dict[str, object]:

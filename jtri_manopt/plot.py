@@ -108,7 +108,8 @@ def eigenvalues(
     Parameters
     ----------
     estimate : EigResult, Bound or SchurResult
-        They give 95% intervals, the certificate's radii, and no errors.
+        They give 95% intervals, the certificate's radii, and no errors. The
+        members of a cluster are joined.
     matrix : int
         The index ``n`` of the matrix.
     truth : array_like, shape (N, d), optional
@@ -145,6 +146,7 @@ def eigenvalues(
         ax.set(xlabel="joint eigenvalue $i$", ylabel=name)
         ax.locator_params(axis="x", integer=True)
         true_places = (places, true.real)
+    _mark_clusters(ax, _clusters(estimate), points)
     if truth is not None:
         ax.plot(*true_places, "x", markeredgewidth=2, **cross)
     ax.margins(y=0.25)  # Room for the legend.
@@ -204,6 +206,27 @@ def bounds(
 def _all_bounds(truth: GroundTruth) -> list[Any]:
     observable = (certificates.APosteriori, certificates.Sharp, certificates.Enclosure)
     return [certificates.APriori(truth), *(bound(truth.sigma) for bound in observable)]
+
+
+def _clusters(estimate: Any) -> list[Array]:
+    """Return the indices of each cluster that has several members."""
+    if isinstance(estimate, EigResult):
+        groups = [np.array(cluster.indices) for cluster in estimate.clusters]
+    elif (labels := getattr(estimate, "labels", None)) is not None:
+        groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    else:
+        groups = []
+    return [group for group in groups if len(group) > 1]
+
+
+def _mark_clusters(ax: Any, clusters: list[Array], points: Array) -> None:
+    for members, style in zip(clusters, cycle(_STYLES[2:])):
+        values = points[members]
+        places = (
+            (values.real, values.imag) if np.iscomplexobj(values) else (members, values)
+        )
+        label = f"cluster of {len(members)}"
+        ax.plot(*places, linestyle=":", fillstyle="none", ms=13, label=label, **style)
 
 
 def _centers_and_radii(estimate: Any) -> tuple[Array, Array, str]:

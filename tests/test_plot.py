@@ -99,3 +99,12 @@ def test_bad_input(truth, problem, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         jt.plot.matrices(problem, result)
+
+
+def test_clusters_are_drawn():
+    matrices = np.diag([1.0, 1, 2, 5, 5, 5])[None]
+    callback = jt.certificates.Enclosure(1e-3, clusters=True)
+    result = jt.joint_schur(matrices, certificates=[callback])
+    for estimate in (result.certificates["enclosure"], jt.joint_eig(matrices)):
+        labels = jt.plot.eigenvalues(estimate).get_legend_handles_labels()[1]
+        assert {"cluster of 2", "cluster of 3"} <= {*labels}

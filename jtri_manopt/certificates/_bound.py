@@ -62,8 +62,12 @@ class BoundCallback(abc.ABC):
         try:
             frame = Frame(problem, result_or_point)
             fields["center"] = frame.eigenvalues
-            fields["sigma"] = levels = self._noise.levels(frame)
-            fields |= self._bound(frame, levels, result_or_point)
+            fields["sigma"], levels = self._noise.levels(frame)
+            found = self._bound(frame, levels, result_or_point)
+            center = found.get("center", fields["center"])
+            if not (np.isfinite(center).all() and np.isfinite(found["radius"]).all()):
+                raise NotApplicable("an eigenvalue or its radius overflows")
+            fields |= found
         except NotApplicable as error:
             if "center" not in fields:
                 triangular = problem.triangular(point_of(result_or_point))

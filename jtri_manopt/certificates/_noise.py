@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import chdtri
 
 from jtri_manopt._base import checks
+from jtri_manopt._base.estimates import estimated, freedom_of
 from jtri_manopt._base.linalg import Array, safe_norm
 from jtri_manopt.certificates._frame import Frame, NotApplicable
 from jtri_manopt.problem._problem import JointTriangularization
 
-
-class _Estimate(float):
-    """A noise level that marks every certificate built on it as estimated."""
+# A bound takes the upper limit that the true level passes this often.
+_DOUBT = 0.01
 
 
 def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> float:
@@ -31,7 +32,7 @@ def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> flo
     -------
     float
         A typical value, not a bound. Passed on as ``sigma``, it marks the
-        certificate as estimated.
+        certificate as estimated. Arithmetic on it drops that mark.
 
     Raises
     ------
@@ -40,7 +41,8 @@ def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> flo
         from any minimum.
     """
     try:
-        return _Estimate(_estimate(Frame(problem, result_or_point)))
+        frame = Frame(problem, result_or_point)
+        return estimated(_estimate(frame), frame.family.freedom)
     except NotApplicable as error:
         raise ValueError(str(error)) from None
 
@@ -49,7 +51,8 @@ class NoiseLevel:
     """A checked ``sigma`` argument: a number, one per matrix, or None to estimate."""
 
     def __init__(self, sigma: ArrayLike | None) -> None:
-        self.estimated = sigma is None or isinstance(sigma, _Estimate)
+        self._freedom = freedom_of(sigma)
+        self.estimated = sigma is None or self._freedom is not None
         self._given = None if sigma is None else checks.as_nonnegative(sigma, "sigma")
         if self._given is not None and self._given.ndim > 1:
             raise ValueError(
@@ -63,10 +66,20 @@ class NoiseLevel:
             return "the noise is independent across entries, and as large as estimated"
         return "the noise on each matrix has Frobenius norm at most sigma"
 
-    def levels(self, frame: Frame) -> Array:
-        """Return ``σ_n``, (N,), in the user's units."""
+    def levels(self, frame: Frame) -> tuple[Array, Array]:
+        """Return ``σ_n``, (N,), in the user's units, and the levels for a bound.
+
+        For an estimate the latter are upper χ² limits.
+        """
+        levels = self._levels(frame)
+        if not self.estimated:
+            return levels, levels
+        freedom = self._freedom or frame.family.freedom
+        return estimated(levels.copy(), freedom), levels * widening(freedom)
+
+    def _levels(self, frame: Frame) -> Array:
         weights = frame.family.weights
-        if self._given is not None and not self.estimated:
+        if self._given is not None and (self._given.ndim or not self.estimated):
             if self._given.shape not in ((), weights.shape):
                 raise ValueError(
                     f"sigma has {len(self._given)} entries for {len(weights)} matrices"
@@ -84,9 +97,15 @@ class NoiseLevel:
         return levels
 
 
+def widening(freedom: float) -> float:
+    """Return the factor from an estimated level to its upper confidence limit."""
+    return (
+        float(freedom / chdtri(freedom, 1 - _DOUBT)) ** 0.5 if freedom < np.inf else 1
+    )
+
+
 def _estimate(frame: Frame) -> float:
-    size, count = frame.size, np.count_nonzero(frame.family.weights)
-    freedom = (count - 1) * size * (size - 1) / 2
+    size, freedom = frame.size, frame.family.freedom
     if freedom == 0:
         raise NotApplicable(
             "one matrix, or matrices of size 1, leave no residual to estimate the "

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jtri_manopt._base.estimates import estimated, freedom_of
 from jtri_manopt._base.linalg import Array
 from jtri_manopt._base.status import Status
 from jtri_manopt._base.summary import brief, summary
@@ -93,8 +94,13 @@ class EigResult:
 
     @property
     def sigma(self) -> float:
-        """The noise as the certificates take it: ``noise · d``, a Frobenius norm."""
-        return self.noise * self.eigenvalues.shape[1]
+        """The noise as the certificates take it: ``noise · d``, a Frobenius norm.
+
+        Unless it was given, it is marked as an estimate, and so are `noise` and
+        `noise_levels`. Arithmetic drops the mark.
+        """
+        sigma, freedom = self.noise * self.eigenvalues.shape[1], freedom_of(self.noise)
+        return sigma if freedom is None else estimated(sigma, freedom)
 
     @property
     def has_eigenbasis(self) -> bool:

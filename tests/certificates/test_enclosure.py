@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -6,6 +8,7 @@ from hypothesis import strategies as st
 
 import jtri_manopt as jt
 from benchmarks import certificate_validity as validity
+from benchmarks import cluster_validity
 from jtri_manopt import certificates as cert
 from jtri_manopt.certificates._proved.rounding import Rounding
 
@@ -108,3 +111,80 @@ def test_a_tiny_matrix_keeps_its_allowance_for_rounding():
     bound = cert.Enclosure(0)(problem, scipy.sparse.csr_array(vectors))
     assert (np.abs(bound.center[1] - 1e-200 * values) <= bound.radius[1]).all()
     assert bound.radius[1].max() < 1e-212
+
+
+def test_a_sample_of_the_benchmark_with_clusters():
+    outcomes = [cluster_validity.measure(c) for c in cluster_validity.cases()[::23]]
+    assert all(issued and holds for issued, holds, _ in outcomes)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("kind", ["repeated", "defective"])
+def test_multiplicities_are_proved_and_the_rest_stay_tight(kind, is_complex):
+    for seed in range(4):
+        case = (seed, kind, (1, 1, 2, 3), 4, 1e-6, "random", is_complex)
+        matrices, values = cluster_validity.plant(*case)
+        box = cluster_validity.enclose(matrices, 1e-6)
+        sizes = np.bincount(box.labels)
+        assert (sorted(sizes), box.alpha, box.kind) == (
+            [1, 1, 2, 3],
+            np.inf,
+            "rigorous",
+        )
+        assert cluster_validity.holds(box, values)
+        assert box.radius[:, sizes[box.labels] == 1].max() < 2e-3
+        refusal = cert.Enclosure(1e-6)(jt.JointTriangularization(matrices), np.eye(7))
+        assert "clusters=True" in refusal.reason
+
+
+def test_most_eigenvalues_stand_apart_where_one_pair_voids_the_plain_enclosure():
+    assert cluster_validity.isolated_share(4) > 0.5
+
+
+def test_the_option_changes_nothing_for_simple_eigenvalues(problem):
+    result = jt.solve(problem)
+    plain, other = (cert.Enclosure(1e-3, clusters=c)(problem, result) for c in (0, 1))
+    assert plain.to_dict() == other.to_dict()
+    assert plain.labels.tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("matrix", [np.zeros((3, 3)), np.eye(3), np.eye(3, k=1), [[2]]])
+def test_one_cluster_of_all(matrix):
+    problem = jt.JointTriangularization(matrix)
+    box = cert.Enclosure(0, clusters=True)(problem, np.eye(len(matrix)))
+    assert not box.labels.any()
+    assert (np.abs(box.center - np.diagonal(matrix)) <= box.radius).all()
+
+
+@pytest.mark.parametrize("callback", [cert.Enclosure, cert.Sharp, cert.APosteriori])
+def test_an_overflowing_centre_is_not_valid(callback):
+    problem = jt.JointTriangularization(1.2e308 * np.array([[1, 0.7], [0.7, 1]]))
+    with np.errstate(all="ignore"):
+        point = np.array([[1, 1], [1, -1]]) / 2**0.5
+        assert not callback(0)(problem, point).valid
+
+
+def test_every_estimate_carries_its_mark(truth, problem):
+    result = jt.solve(problem)
+    eig = pickle.loads(pickle.dumps(jt.joint_eig(truth.matrices)))
+    recorded = cert.Sharp()(problem, result).sigma
+    for sigma in (eig.sigma, eig.noise, eig.noise_levels, [eig.sigma] * 4, recorded):
+        record = cert.Enclosure(sigma)(problem, result)
+        assert (record.kind, record.estimated) == ("numerical", True)
+    for sigma in (
+        2 * eig.sigma,
+        2 * recorded,
+        jt.joint_eig(truth.matrices, sigma=1).sigma,
+    ):
+        assert cert.Enclosure(sigma)(problem, result).kind == "rigorous"
+
+
+@pytest.mark.parametrize("callback", [cert.Enclosure, cert.Sharp])
+def test_an_estimate_from_few_residuals_is_widened(callback):
+    held = 0
+    for seed in range(100):
+        truth = jt.GroundTruth.random(2, 2, sigma=1e-6, rng=seed)
+        problem = jt.JointTriangularization(truth.matrices)
+        bound = callback(jt.joint_eig(truth.matrices).sigma)(problem, jt.solve(problem))
+        held += bound.valid and validity.box_usage(bound, truth.eigenvalues) >= 1
+    assert held >= 98

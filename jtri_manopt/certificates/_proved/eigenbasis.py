@@ -1,16 +1,13 @@
 """The family in an approximate common eigenbasis, with rigorous error terms.
 
-The symbols are those of docs/proofs.md. How ``V`` is found does not matter to the
-proof; only the bounds computed from it do.
+The symbols are those of docs/proofs.md.
 """
 
 import numpy as np
 
-from jtri_manopt._base.linalg import Array, binary_scale, squared_gaps, squared_norm
+from jtri_manopt._base.linalg import Array, binary_scale
 from jtri_manopt.certificates._frame import UNRESOLVED, NotApplicable
 from jtri_manopt.certificates._proved.rounding import Rounding
-
-_REFINEMENTS = 4
 
 
 class ScaledFamily:
@@ -30,6 +27,17 @@ class ScaledFamily:
         self.levels = self.rounding.up(levels / self.scale)
         self.norms = self.rounding.norm(self.matrices, axis=(1, 2))
 
+    def boxes(self, diagonals: Array, radius: Array) -> tuple[Array, Array, Array]:
+        """Return the centres and radii in the user's units, (N, d) each.
+
+        The third array has radii, in the present units, that hold those boxes.
+        """
+        up, scale, tiny = self.rounding.up, self.scale[:, None], np.finfo(float).tiny
+        center = diagonals + self.shift[:, None]
+        slip = self.rounding.eps * np.abs(center)
+        radius = up(radius + slip) * scale + tiny
+        return center * scale, radius, up((radius + tiny) / scale + slip)
+
 
 class Eigenbasis:
     """``V⁻¹ M°_n V = D_n + G_n + V⁻¹ E_n V + Δ_n``, with a bound on each term.
@@ -37,7 +45,7 @@ class Eigenbasis:
     Attributes
     ----------
     vectors : ndarray, shape (d, d)
-        ``V``, balanced so that each column is as long as its row of the inverse.
+        ``V``.
     diagonals, rest : ndarray, shapes (N, d) and (N, d, d)
         ``D_n`` and ``G_n``.
     norm, inverse_norm : float
@@ -48,6 +56,8 @@ class Eigenbasis:
         Frobenius bounds on ``G_n``, ``Δ_n`` (``ρ_n``) and all three terms (``p_n``).
     weights : ndarray, shape (N,)
         ``t_n``: the say of each matrix in telling eigenvalues apart.
+    rounding, levels
+        Those of the family.
     """
 
     def __init__(self, family: ScaledFamily, vectors: Array) -> None:
@@ -56,9 +66,7 @@ class Eigenbasis:
             inverse = np.linalg.inv(vectors)
         except np.linalg.LinAlgError:
             raise NotApplicable(UNRESOLVED) from None
-        balance = np.sqrt(rounding.norm(inverse, 1) / rounding.norm(vectors, 0))
-        self.vectors = vectors = vectors * balance
-        inverse /= balance[:, None]
+        self.vectors, self.rounding, self.levels = vectors, rounding, family.levels
         defect = rounding.defect(inverse, vectors)
         if not defect < 0.5:
             raise NotApplicable(f"the eigenvectors are dependent: {UNRESOLVED}")
@@ -87,30 +95,3 @@ class Eigenbasis:
         # A matrix whose eigenvalues drown in its own noise would only do harm.
         telling = np.abs(self.diagonals).max(axis=1) > self.perturbations
         self.weights = telling / self.perturbations
-
-    def newton_step(self) -> Array:
-        """Return the ``E`` for which ``V (I + E)`` cancels most of the ``G_n``."""
-        weighted = self.weights[:, None] * self.diagonals
-        pull = self.weights[:, None] * weighted.conj()
-        numerators = np.einsum("nj,nij->ij", pull, self.rest)
-        numerators -= np.einsum("ni,nij->ij", pull, self.rest)
-        # In these units the perturbations have size 1, which guards small gaps.
-        return numerators / (squared_gaps(weighted) + 1e-2)
-
-
-def refined_eigenbasis(family: ScaledFamily, vectors: Array) -> Eigenbasis:
-    """Improve approximate eigenvectors by Newton steps, for as long as that pays."""
-    basis = Eigenbasis(family, vectors)
-    for _ in range(_REFINEMENTS):
-        step = basis.newton_step()
-        try:
-            trial = Eigenbasis(family, basis.vectors + basis.vectors @ step)
-        except NotApplicable:
-            break
-        before = squared_norm(basis.weights * basis.perturbations)
-        after = squared_norm(basis.weights * trial.perturbations)
-        if after < before:
-            basis = trial
-        if not after < 0.8 * before:
-            break
-    return basis

@@ -1,22 +1,20 @@
 """Rigorous boxes around the joint eigenvalues. The proofs are in docs/proofs.md."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jtri_manopt._base.checks import as_numbers
 from jtri_manopt._base.linalg import (
-    EPS,
     Array,
     adjoint,
     orthonormal_factor,
     safe_norm,
-    squared_gaps,
     squared_norm,
 )
-from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
-from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt.certificates._bound import Bound, BoundCallback
 from jtri_manopt.certificates._frame import (
     BASIN_RADIUS,
@@ -27,35 +25,34 @@ from jtri_manopt.certificates._frame import (
     check_noise_level,
     point_of,
 )
-from jtri_manopt.certificates._proved.eigenbasis import (
-    Eigenbasis,
-    ScaledFamily,
-    refined_eigenbasis,
-)
-from jtri_manopt.certificates._proved.rounding import Rounding
+from jtri_manopt.certificates._proved import search, theorems
+from jtri_manopt.certificates._proved.eigenbasis import Eigenbasis, ScaledFamily
+from jtri_manopt.certificates._proved.theorems import Partition
 from jtri_manopt.optimizers._linearization import is_near_rounding, preconditioned_slope
-
-# 1 + √2, rounded up.
-_SEPARATION = 2.4143
-_SHRINKING_PASSES = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class EnclosureBound(Bound):
-    """A `Bound` whose boxes each hold exactly one true joint eigenvalue.
+    """A `Bound` whose boxes pair up one to one with the true joint eigenvalues.
 
-    ``center`` is read in the common eigenbasis, so it differs slightly from the
-    triangular diagonals. ``alpha`` needs more than the boxes do, and may be
-    infinite in a valid certificate. It is measured from the polar factor of the
-    point, the nearest exactly orthogonal matrix.
+    A box that is a cluster by itself holds exactly one of them. ``center`` is read in
+    the common eigenbasis, so it differs slightly from the triangular diagonals.
+    ``alpha`` needs more than the boxes do, and may be infinite in a valid certificate.
+    It is measured from the polar factor of the point, the nearest exactly orthogonal
+    matrix.
 
     Attributes
     ----------
     margin : float
-        The smallest joint gap over the gap that the proof needs: above 1 if valid.
+        The least gap between clusters over the gap that the proof needs: above 1 if
+        valid.
+    labels : ndarray of int, shape (d,), or None if not valid
+        Boxes with one label form a cluster. It has as many true eigenvalues as boxes,
+        and each of its boxes holds them all.
     """
 
     margin: float = 0.0
+    labels: Array | None = None
 
 
 class Enclosure(BoundCallback):
@@ -67,34 +64,87 @@ class Enclosure(BoundCallback):
     ----------
     sigma : float or array_like, shape (N,), optional
         A bound on the Frobenius distance of each matrix, as stored, from the true
-        one. If it is omitted it is estimated, and the kind is then "numerical".
+        one. If it is omitted, or is one of this package's estimates, the kind is
+        "numerical".
+    clusters : bool
+        Group the eigenvalues that cannot be told apart, instead of declining.
     """
 
     name = "enclosure"
     _kind = "rigorous"
     _record = EnclosureBound
 
+    def __init__(
+        self, sigma: ArrayLike | None = None, *, clusters: bool = False
+    ) -> None:
+        super().__init__(sigma)
+        self._clusters = clusters
+
     def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
         levels = frame.with_rounding(levels)  # So that sigma=0 suits computed data.
-        family = ScaledFamily(frame.family.matrices, levels)
         # An overflow gives inf or NaN, and those fail every test below.
         with np.errstate(all="ignore"):
-            basis = refined_eigenbasis(family, _eigenvectors(frame))
-            exact = orthonormal_factor(adjoint(frame.point) @ basis.vectors)
-            _check_noise_level(frame, levels, frame.point @ exact)
-            if squared_norm(np.tril(exact, -1)) > BASIN_RADIUS**2 / 2:
-                raise NotApplicable(f"{OUTSIDE_BASIN}; or else {UNRESOLVED}")
-            radius, tilt, margin = _enclose(family, basis)
-            # The frame's point was repaired, and the claim is about the given one.
-            point = as_numbers(point_of(given), "the point").astype(frame.point.dtype)
-            alpha = _distance(family.rounding, basis, point, tilt)
-            center = basis.diagonals + family.shift[:, None]
-            radius = family.rounding.up(radius + EPS * np.abs(center))
-            scale = family.scale[:, None]
-            center, radius = center * scale, radius * scale + np.finfo(float).tiny
-        if not np.isfinite(radius).all():
-            raise NotApplicable("the noise is so large that a radius overflows")
-        return {"alpha": alpha, "center": center, "radius": radius, "margin": margin}
+            family = ScaledFamily(frame.family.matrices, levels)
+            find = _finest_clusters if self._clusters else _singletons
+            basis, parts = find(family, frame, levels)
+            radius, tilt = theorems.radii(basis, parts)
+            center, radius, hull = family.boxes(basis.diagonals, radius)
+            if np.isfinite(hull).all() and not theorems.holds_no_other(
+                basis, parts, hull
+            ):
+                raise NotApplicable("two eigenvalues are only a few roundings apart")
+            alpha = np.inf
+            if _count(parts) == frame.size:
+                # The frame's point was repaired, and the claim is about the given one.
+                point = as_numbers(point_of(given), "the point")
+                alpha = theorems.distance(basis, point.astype(frame.point.dtype), tilt)
+        boxes = {"center": center, "radius": radius, "labels": parts.labels}
+        return boxes | {"alpha": alpha, "margin": parts.margin}
+
+
+def _singletons(
+    family: ScaledFamily, frame: Frame, levels: Array
+) -> tuple[Eigenbasis, Partition]:
+    advice = "Enclosure(sigma, clusters=True) encloses close eigenvalues together"
+    try:
+        basis = search.eigenvector_basis(family, frame.model)
+    except NotApplicable as error:
+        raise NotApplicable(f"{error}; {advice}") from None
+    turn = orthonormal_factor(adjoint(frame.point) @ basis.vectors)
+    _check_noise_level(frame, levels, frame.point @ turn)
+    if squared_norm(np.tril(turn, -1)) > BASIN_RADIUS**2 / 2:
+        raise NotApplicable(f"{OUTSIDE_BASIN}; or else {UNRESOLVED}; {advice}")
+    parts = theorems.partition(basis, may_merge=False)
+    if not parts.margin > 1:
+        raise NotApplicable(
+            f"{UNRESOLVED} (margin {max(parts.margin, 0):.2g}; the proof needs more "
+            f"than 1); {advice}"
+        )
+    return basis, parts
+
+
+def _finest_clusters(
+    family: ScaledFamily, frame: Frame, levels: Array
+) -> tuple[Eigenbasis, Partition]:
+    """Return the basis that proves the most clusters, and then has the least noise."""
+    found = []
+    with suppress(NotApplicable):
+        basis = search.eigenvector_basis(family, frame.model)
+        found.append((basis, theorems.partition(basis, may_merge=True)))
+    if frame.size > 1 and not (found and _count(found[0][1]) == frame.size):
+        for basis in search.block_bases(family, frame.model):
+            found.append((basis, theorems.partition(basis, may_merge=True)))
+    if not (found := [pair for pair in found if pair[1].margin > 1]):
+        raise NotApplicable("the noise is so large that the proof's terms overflow")
+    basis, parts = max(
+        found, key=lambda pair: (_count(pair[1]), -np.log(pair[0].perturbations).sum())
+    )
+    _check_noise_level(frame, levels, orthonormal_factor(basis.vectors))
+    return basis, parts
+
+
+def _count(parts: Partition) -> int:
+    return int(parts.labels.max()) + 1
 
 
 def _check_noise_level(frame: Frame, levels: Array, flag: Array) -> None:
@@ -110,64 +160,3 @@ def _check_noise_level(frame: Frame, levels: Array, flag: Array) -> None:
     if model.cost**0.5 > noise and not is_near_rounding(model):
         model = family.linearize(flag)
         check_noise_level(model.move(-preconditioned_slope(model, 0.0)), noise)
-
-
-def _eigenvectors(frame: Frame) -> Array:
-    model = frame.model
-    floor = (model.cost + model.rounding**2) / frame.size**2 or 1.0
-    gaps = squared_gaps(diagonals(model.rotated)) + floor
-    return frame.point @ triangular_eigenvectors(model.rotated, gaps)
-
-
-def _enclose(family: ScaledFamily, basis: Eigenbasis) -> tuple[Array, float, float]:
-    """Return the radii (N, d), the eigenvectors' tilt ``ξ``, and the margin."""
-    rounding, up = family.rounding, family.rounding.up
-    weights, levels = basis.weights[:, None], family.levels[:, None]
-    errors, rest_norms = basis.errors[:, None], basis.rest_norms[:, None]
-
-    # Theorem 1: one joint eigenvalue within f of each column of the diagonals.
-    reach = rounding.norm(basis.weights * basis.perturbations)
-    points = weights * basis.diagonals
-    squares = squared_gaps(points)
-    np.fill_diagonal(squares, np.inf)
-    blur = up(2 * EPS * rounding.norm(points, axis=0).max())
-    gaps = rounding.down(rounding.down(np.sqrt(squares.min(axis=1))) - blur)
-    margin = gaps.min() / up(_SEPARATION * reach)
-    if not margin > 1:
-        raise NotApplicable(
-            f"{UNRESOLVED} (margin {max(margin, 0):.2g}; the proof needs more than 1)"
-        )
-    sine = up(reach / rounding.down(gaps - reach))
-    tilts = up(sine / np.sqrt(1 - up(sine * sine)))
-
-    # Theorem 2: radii from the tilts, and smaller tilts from the radii, in turn.
-    rest_rows = rounding.norm(basis.rest, axis=2)
-    rest_columns = rounding.norm(basis.rest, axis=1)
-    for _ in range(_SHRINKING_PASSES):
-        noise = levels * (basis.column_norms + basis.norm * tilts)
-        slip = errors * (1 + tilts)
-        radius = up(rest_rows * tilts + basis.row_norms * noise + slip)
-        moved = np.minimum(rounding.norm(weights * radius, axis=0), reach)
-        room = rounding.down(gaps - moved)
-        push = rest_columns + rest_norms * tilts + basis.inverse_norm * noise + slip
-        tilts = np.minimum(tilts, up(rounding.norm(weights * push, axis=0) / room))
-
-    # Lemma 3: the eigenvectors share one budget of noise.
-    tilt, ratio = rounding.norm(tilts), up(reach / room.min())
-    return radius, min(tilt, up(ratio / (1 - ratio))), margin
-
-
-def _distance(
-    rounding: Rounding, basis: Eigenbasis, point: Array, tilt: float
-) -> float:
-    """Theorem 4: bound ``α`` through the QR factorization of the true eigenvectors."""
-    up, vectors = rounding.up, basis.vectors
-    defect = rounding.defect(adjoint(point), point)
-    slack = defect * basis.norm
-    slack += rounding.product * rounding.norm(point) * rounding.norm(vectors)
-    leftover = up(rounding.norm(np.tril(adjoint(point) @ vectors, -1)) + slack)
-    loss = up(leftover * basis.inverse_norm)
-    if not loss < 1:
-        return np.inf
-    turn = up((leftover + basis.norm * tilt) * basis.inverse_norm / (1 - loss))
-    return up(-np.sqrt(2) * np.log1p(-turn)) if turn < 1 else np.inf

@@ -16,21 +16,26 @@ class Rounding:
 
     Attributes
     ----------
+    eps : float
+        Twice the unit roundoff.
     product : float
         ``‖fl(AB) − AB‖_F ≤ product · ‖A‖_F ‖B‖_F``, real or complex.
+    slack : float
+        The relative error of any other formula.
     """
 
     def __init__(self, size: int, count: int) -> None:
+        self.eps = EPS
         self.product = 2 * (size + 2) * EPS
-        self._slack = 8 * (size * size + count + 100) * EPS
+        self.slack = 8 * (size * size + count + 100) * EPS
 
     def up(self, value: Any) -> Any:
         """Round up a formula that has no subtraction of inexact numbers."""
-        return value * (1 + self._slack) + UNDERFLOW
+        return value * (1 + self.slack) + UNDERFLOW
 
     def down(self, value: Any) -> Any:
         """Round such a formula down."""
-        return value * (1 - self._slack) - UNDERFLOW
+        return value * (1 - self.slack) - UNDERFLOW
 
     def norm(self, array: Array, axis: Any = None) -> Any:
         """Bound a Euclidean or Frobenius norm."""

@@ -12,10 +12,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jtri_manopt._base import checks
+from jtri_manopt._base.estimates import freedom_of
 from jtri_manopt._base.linalg import EPS, Array, adjoint, safe_norm
 from jtri_manopt.certificates import APosteriori, APriori, Bound
 from jtri_manopt.certificates._bound import FIRST_ORDER
 from jtri_manopt.certificates._frame import NotApplicable, point_of
+from jtri_manopt.certificates._noise import widening
 from jtri_manopt.tensor._observable.problem import (
     ObservableProblem,
     checked_problem,
@@ -67,6 +69,7 @@ class _ComponentCallback(abc.ABC):
     name: ClassVar[str]
     _record: ClassVar[type[ComponentBound]] = ComponentBound
     _sigma: float
+    _is_estimated = False
 
     def __call__(self, problem: ObservableProblem, result_or_point: Any) -> Any:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
@@ -92,6 +95,7 @@ class _ComponentCallback(abc.ABC):
         return self._record(
             name=self.name,
             kind="first-order",
+            estimated=self._is_estimated,
             assumptions=_ASSUMPTIONS,
             components=components,
             **fields,
@@ -166,7 +170,9 @@ class APosterioriComponents(_ComponentCallback):
     def __init__(self, sigma: float, using: Callable[..., Any] = APosteriori) -> None:
         if not isinstance(using, type):
             raise TypeError(f"using must be a class such as Sharp, got {using!r}")
-        self._sigma, self._using = checks.as_level(sigma, "sigma"), using
+        freedom, self._using = freedom_of(sigma), using
+        self._is_estimated = freedom is not None
+        self._sigma = checks.as_level(sigma, "sigma") * widening(freedom or math.inf)
 
     def _bound(
         self, problem: ObservableProblem, point: Array, noise: float

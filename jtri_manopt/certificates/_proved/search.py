@@ -1,0 +1,116 @@
+"""Find a ``V`` with small perturbations. The proof holds for any ``V`` at all."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import squareform
+
+from jtri_manopt._base.linalg import Array, squared_gaps, squared_norm
+from jtri_manopt._triangular import eigenbasis, stacks
+from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
+from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt.certificates._frame import UNRESOLVED, NotApplicable
+from jtri_manopt.certificates._proved.eigenbasis import Eigenbasis, ScaledFamily
+
+_REFINEMENTS = 4
+# Each step passes one place along a Jordan chain.
+_BLOCK_STEPS = 8
+# The groupings tried: those after which the next link is longest, in proportion.
+_GROUPINGS = 4
+
+
+def eigenvector_basis(family: ScaledFamily, model: SchurModel) -> Eigenbasis:
+    """Take the triangles' eigenvectors, and Newton steps for as long as they pay."""
+    vectors = model.point @ triangular_eigenvectors(model.rotated, _gaps(model))
+    basis = Eigenbasis(family, _balanced(vectors))
+    for _ in range(_REFINEMENTS):
+        moved = basis.vectors + basis.vectors @ _newton_step(basis)
+        try:
+            trial = Eigenbasis(family, _balanced(moved))
+        except NotApplicable:
+            break
+        before = squared_norm(basis.weights * basis.perturbations)
+        after = squared_norm(basis.weights * trial.perturbations)
+        if after < before:
+            basis = trial
+        if not after < 0.8 * before:
+            break
+    return basis
+
+
+def block_bases(family: ScaledFamily, model: SchurModel) -> Iterator[Eigenbasis]:
+    """Yield bases of invariant subspaces, for several guesses at the clusters."""
+    distances = np.sqrt(squared_gaps(stacks.diagonals(model.rotated)))
+    tree = linkage(squareform(distances, checks=False), "single")
+    heights = tree[:, 2] + np.sqrt(_gaps(model).min())
+    jumps = np.append(heights[1:] / heights[:-1], 0)
+    for last in {*np.argsort(-jumps)[:_GROUPINGS].tolist(), len(tree) - 1}:
+        labels = fcluster(tree, tree[last, 2], "distance")
+        with suppress(NotApplicable, np.linalg.LinAlgError):
+            plain = Eigenbasis(family, _block_vectors(model, labels))
+            yield plain
+            grades = _grades(plain, labels)
+            for power in (0.7, 1.0) if (grades != 1).any() else ():
+                yield Eigenbasis(family, plain.vectors * grades**power)
+
+
+def _gaps(model: SchurModel) -> Array:
+    floor = (model.cost + model.rounding**2) / len(model.point) ** 2 or 1.0
+    return squared_gaps(stacks.diagonals(model.rotated)) + floor
+
+
+def _balanced(vectors: Array, same: Array | None = None) -> Array:
+    """Make each column, or each cluster, as long as its rows of the inverse."""
+    try:
+        rows = np.linalg.norm(np.linalg.inv(vectors), axis=1)
+    except np.linalg.LinAlgError:
+        raise NotApplicable(UNRESOLVED) from None
+    rows = rows if same is None else (same * rows).max(axis=1)
+    return vectors * np.sqrt(rows / np.linalg.norm(vectors, axis=0))
+
+
+def _newton_step(basis: Eigenbasis) -> Array:
+    """Return the ``E`` for which ``V (I + E)`` cancels most of the ``G_n``."""
+    weighted = basis.weights[:, None] * basis.diagonals
+    pull = basis.weights[:, None] * weighted.conj()
+    numerators = np.einsum("nj,nij->ij", pull, basis.rest)
+    numerators -= np.einsum("ni,nij->ij", pull, basis.rest)
+    # In these units the perturbations have size 1, which guards small gaps.
+    return numerators / (squared_gaps(weighted) + 1e-2)
+
+
+def _block_vectors(model: SchurModel, labels: Array) -> Array:
+    """Return orthonormal columns for each cluster, in the order of its flag."""
+    same = labels[:, None] == labels
+    vectors = triangular_eigenvectors(
+        model.rotated, np.where(same, np.inf, _gaps(model))
+    )
+    for _ in range(_BLOCK_STEPS):
+        basis = eigenbasis.Eigenbasis(model.rotated, vectors)
+        step = basis.correction(~same)
+        vectors = basis.corrected(step)
+        if not squared_norm(step) > 1e-8 * model.cost / (model.energy or 1.0):
+            break
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        vectors[:, labels == label] = np.linalg.qr(vectors[:, labels == label])[0]
+    return _balanced(model.point @ vectors, same)
+
+
+def _grades(basis: Eigenbasis, labels: Array) -> Array:
+    """Return column scales, (d,), that trade a Jordan block's coupling for noise.
+
+    Scales ``εᵏ`` shrink the coupling by ``ε``, and magnify the noise by ``ε¹⁻ᵐ``.
+    """
+    grades = np.ones(len(labels))
+    weights = 1 / basis.perturbations
+    noise = basis.norm * basis.inverse_norm * np.linalg.norm(weights * basis.levels)
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        members = np.flatnonzero(labels == label)
+        blocks = weights[:, None, None] * basis.rest[:, members[:, None], members]
+        coupling, size = np.linalg.norm(np.triu(blocks)), len(members)
+        ratio = (size - 1) * (noise + np.linalg.norm(np.tril(blocks))) / coupling
+        if ratio < 1:
+            grades[members] = ratio ** ((np.arange(size) - (size - 1) / 2) / size)
+    return grades
