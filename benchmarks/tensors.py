@@ -1,11 +1,19 @@
-"""Compare cp with TensorLy: ``python -m benchmarks.tensors [amino_acids.mat]``."""
+"""Compare cp with TensorLy: ``python -m benchmarks.tensors [FILE ...]``.
+
+TensorLy's own measured tensors are always fitted. Each file adds one: ``tensor`` in an
+.npz file, or ``X`` in a .mat file.
+"""
 
 import sys
+import time
+import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import scipy.io
 import tensorly
+from tensorly import datasets
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
@@ -43,15 +51,75 @@ def race(name, tensors, rank):
     return row
 
 
-def main(amino_file=None):
+def measured_tensors(paths):
+    """Return each tensor by name, with NaN in its gaps."""
+    kinetic = datasets.load_kinetic()
+    tensors = {
+        "COVID-19": datasets.load_covid19_serology().tensor,
+        "IL-2": datasets.load_IL2data().tensor,
+        "kinetic": np.where(kinetic.missing_values_position, np.nan, kinetic.tensor),
+    }
+    for path in map(Path, paths):
+        is_matlab = path.suffix == ".mat"
+        tensors[path.stem] = (
+            scipy.io.loadmat(path)["X"] if is_matlab else np.load(path)["tensor"]
+        )
+    return tensors
+
+
+def timed(tensor, call):
+    """Return a fit, its relative error on the observed entries, and its time."""
+    began = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = call()
+    seconds, misfit = time.perf_counter() - began, tensorly.cp_to_tensor(fit) - tensor
+    return fit, np.sqrt(np.nansum(misfit**2) / np.nansum(tensor**2)), seconds
+
+
+def measured_row(tensor, rank):
+    """Race TensorLy's default call, and five tight runs from random starts."""
+    mask = ~np.isnan(tensor) if np.isnan(tensor).any() else None
+    als = partial(parafac, np.nan_to_num(tensor), rank, mask=mask)
+    fit, error, seconds = timed(tensor, partial(jt.cp, tensor, rank))
+    _, default_error, default_seconds = timed(tensor, partial(als, random_state=0))
+    tight = partial(als, n_iter_max=2000, tol=1e-10, init="random")
+    runs = [timed(tensor, partial(tight, random_state=seed))[1:] for seed in range(5)]
+    errors, times = np.transpose(runs)
+    return {
+        "error": f"{error:.6f}",
+        "status": fit.status,
+        "weight ÷ norm": fit.weights[0] / np.nansum(tensor**2) ** 0.5,
+        "seconds": seconds,
+        "default ÷ cp": default_seconds / seconds,
+        "its extra error": f"{default_error / error - 1:.3%}",
+        "five runs ÷ cp": times.sum() / seconds,
+        "their extra error": f"{errors.min() / error - 1:.3%}",
+    }
+
+
+def measured(paths):
+    """Print the fits of measured tensors, at ranks 2 to 5."""
+    rows = [
+        {"tensor": name, "rank": rank} | measured_row(tensor, rank)
+        for name, tensor in measured_tensors(paths).items()
+        for rank in range(2, 6)
+    ]
+    means = {
+        key: geometric_mean([row[key] for row in rows])
+        for key in rows[0]
+        if "÷ cp" in key
+    }
+    print_table("Measured tensors", [*rows, {"tensor": "geometric mean", **means}])
+
+
+def main():
     """Print the speed table, the recovery of exact tensors, and the memory."""
     rows = []
     for correlation, noise in [(0.9, 1e-3), (0.5, 1e-2), (0.0, 1e-3)]:
         tensors = [planted(50, 10, correlation, noise, seed) for seed in range(_SEEDS)]
         name = f"50³, rank 10, correlation {correlation}, noise {noise:.1%}"
         rows.append(race(name, tensors, 10))
-    if amino_file:
-        rows.append(race("amino acids, rank 3", [scipy.io.loadmat(amino_file)["X"]], 3))
     print_table(f"Time over {_SEEDS} seeds: geometric mean (least)", rows)
 
     worst = 0.0
@@ -73,4 +141,5 @@ def main(amino_file=None):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main(*sys.argv[1:])
+        measured(sys.argv[1:])
+        main()

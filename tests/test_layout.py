@@ -15,8 +15,9 @@ PACKAGE = Path(jt.__file__).parent
 LAYERS = """
     __init__ __main__
     _cli
-    plot tensor batch
+    plot batch
     eig
+    tensor
     schur
     solve
     certificates

@@ -20,8 +20,8 @@ from jtri_manopt._base.linalg import (
 _ORTHOGONALITY_TOLERANCE = 1e-5
 
 
-def as_numbers(values: Any, name: str, *, copy: bool = True) -> Array:
-    """Convert to a finite, C-ordered float64 or complex128 array."""
+def as_array(values: Any, name: str) -> Array:
+    """Convert to a dense array of numbers of any type; it may be the caller's own."""
     if scipy.sparse.issparse(values):
         values = values.toarray()
     if np.ma.is_masked(values):
@@ -39,6 +39,12 @@ def as_numbers(values: Any, name: str, *, copy: bool = True) -> Array:
     if array.dtype.kind not in "biufc":
         found = type(values).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
         raise TypeError(f"{name} must hold numbers, got {found}")
+    return array
+
+
+def as_numbers(values: Any, name: str, *, copy: bool = True) -> Array:
+    """Convert to a finite, C-ordered float64 or complex128 array."""
+    array = as_array(values, name)
     dtype = complex if array.dtype.kind == "c" else float
     array = array.astype(dtype, order="C", copy=copy)
     if not np.isfinite(array).all():

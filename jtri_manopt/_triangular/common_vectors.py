@@ -40,7 +40,10 @@ def polished(stack: Array, vectors: Array) -> tuple[Array, Array]:
     slope = adjoint(rows) @ residual.reshape(size * count, -1)
     slope -= np.einsum("nk,ink->ik", quotients.conj(), residual)
     sides = np.concatenate([slope.T[:, :, None], adjoint(coupling)], axis=2)
-    solutions = np.linalg.solve(normal, sides)
+    try:
+        solutions = np.linalg.solve(normal, sides)
+    except np.linalg.LinAlgError:  # At a defective eigenvalue it is singular.
+        solutions = np.linalg.pinv(normal) @ sides
     moved = vectors - solutions[:, :, 0].T
     gains = np.abs(np.einsum("kni,kin->k", coupling, solutions[:, :, 1:]))
     return moved / np.linalg.norm(moved, axis=0), 1 + gains / count

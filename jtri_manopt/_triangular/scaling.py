@@ -23,7 +23,7 @@ from jtri_manopt._triangular.noise import FALSE_ALARM, ROUNDING, relative_levels
 
 # Random matrices in one unit differ by up to this factor. It costs about one digit,
 # which is not worth a second solve.
-_EVEN = 16
+EVEN = 16
 # The normal equations square the ratio of two matrices' sizes, and should keep half
 # of their digits. So a matrix that holds a signal is never made smaller than this.
 LEAST_SHARE = 1e-4
@@ -70,7 +70,7 @@ def scaled(family: Family) -> Scaled:
     """Scale each matrix and balance the coordinates; keep an even family as it is."""
     plain = equalized(family)
     balance = _balance(plain.family.stack)
-    if balance.max() < _EVEN * balance.min():
+    if balance.max() < EVEN * balance.min():
         return plain
     matrices = plain.family.matrices * (balance / balance[:, None])
     balanced = _equalized(
@@ -103,7 +103,7 @@ def _balance(stack: Array) -> Array:
     rough = [_balance_of(each) for each in (total, energies[:, lopsidedness.argmax()])]
     before, gains = rows.sum(axis=1), []
     for balance in rough:
-        if balance.max() >= _EVEN * balance.min():
+        if balance.max() >= EVEN * balance.min():
             ratios = (balance / balance[:, None])[:, None]
             after = (energies * ratios * ratios).sum(axis=(0, 2))
             gains.append(np.divide(before, after, np.ones_like(after), where=after > 0))
@@ -147,7 +147,7 @@ def _equalized(given: Scaled) -> Scaled:
         return given
     boosts = targets - sizes + sizes[order[0]]
     boosts = np.where(live, boosts, np.minimum(boosts, boosts[live].min()))
-    if np.ptp(boosts[used & (stored > 0)]) < np.log2(_EVEN):
+    if np.ptp(boosts[used & (stored > 0)]) < np.log2(EVEN):
         return given
     # In exponents, as the factors can span more than the range of a double.
     exponents = sizes[order[0]] - boosts - roots + np.log2(scales)
@@ -162,7 +162,7 @@ def _looks_even(family: Family, used: Array) -> bool:
     """Test whether the matrices, with their traces, are of one size."""
     shifts = np.sqrt(family.weights) * family.shifts / family.scale
     sizes = np.hypot(stacks.norms(family.stack), np.abs(shifts) * family.size**0.5)
-    return bool(sizes[used].max() < _EVEN * sizes[used].min())
+    return bool(sizes[used].max() < EVEN * sizes[used].min())
 
 
 def _log_shares(units: Array, rounding: Array, given: Array) -> Array:

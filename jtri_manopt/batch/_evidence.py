@@ -14,12 +14,11 @@ from jtri_manopt._base.linalg import EPS, Array
 from jtri_manopt._triangular import verdicts
 from jtri_manopt._triangular.eigenbasis import RESOLVED
 from jtri_manopt._triangular.noise import EXACT, FALSE_ALARM, LARGE, ROUNDING
+from jtri_manopt._triangular.scaling import EVEN
 
 # Unscaled, the normal equations square the ratio of two matrices' sizes, and a fit
 # loses the square of a condition number. Each may cost five or six digits.
 _MOST_UNEVEN, _WORST_CONDITION = 1e3, 300.0
-# joint_eig would reweight matrices that differ by more, for a gain of two digits.
-_MOST_UNEVEN_FOR_A_FIT = 100.0
 # For noise, d |tr C²| / ‖C‖² is about a normal deviate. It falls below these once in
 # a hundred times, and once in 10⁵.
 _NILPOTENT_IF_LARGE, _NILPOTENT = 2e-2, 2e-5
@@ -30,7 +29,7 @@ class Evidence(NamedTuple):
 
     scale: Array
     energy: Array  # Of the traceless matrices.
-    stored: Array  # The same with the traces; then that of one matrix.
+    stored: Array  # The same with the traces; then that of one nonzero matrix.
     smallest: Array
     largest: Array
     pencils: Array  # ‖A‖² + ‖B‖²; then ‖C‖² and |tr C²|, for C = [A, B].
@@ -84,7 +83,7 @@ class Judge:
             (facts.converged > 0)
             & (self._fits_exactly | (is_explained & ~self._may_not_commute))
             & (facts.largest <= _MOST_UNEVEN**2 * facts.smallest)
-            & (~self._commutes | (facts.condition <= _WORST_CONDITION**2))
+            & (facts.condition <= _WORST_CONDITION**2)
         )
 
     def is_surely_complex(self) -> Array:
@@ -93,15 +92,14 @@ class Judge:
         return self.facts.imaginary > RESOLVED**2 * variance
 
     def is_simple(self) -> Array:
-        """Mark the commuting families with distinct, well-conditioned eigenvalues."""
+        """Mark the commuting families in one unit that have distinct eigenvalues."""
         facts, variance = self.facts, np.maximum(self.variance, self._commutator)
         # The most that noise gives a double eigenvalue, defective or not.
         reach = self._count**0.5 + 0.6 * RESOLVED
         is_noise = self._commutator <= verdicts.UNEXPLAINED * self.variance
         return (
             (facts.separation > reach**2 * variance)
-            & (facts.condition <= _WORST_CONDITION**2)
-            & (facts.largest <= _MOST_UNEVEN_FOR_A_FIT**2 * facts.smallest)
+            & (self._commutes | (facts.largest < EVEN**2 * facts.smallest))
             & (
                 self._commutes
                 | is_noise

@@ -147,7 +147,7 @@ def check_noise_level(model: SchurModel, noise: float) -> None:
         raise NotApplicable(
             f"sigma is too small: the residual here is {model.cost**0.5 / noise:.3g} "
             "times what such noise can leave (or no commuting family lies near this "
-            "point, which is then outside the basin)"
+            "point, which is then outside the basin, or real where it must be complex)"
         )
 
 

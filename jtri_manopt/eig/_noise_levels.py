@@ -50,6 +50,12 @@ def reweighted(run: Run, runner: Runner) -> tuple[Run, Array | None]:
     return (run, freedoms) if is_uneven else (even, None)
 
 
+def are_uneven(energies: Array, freedoms: Array) -> bool:
+    """Apply Bartlett's test for equal variances to residual energies."""
+    statistic = freedoms @ np.log(energies.sum() / freedoms.sum() * freedoms / energies)
+    return bool(statistic > chdtri(len(freedoms) - 1, _DOUBT))
+
+
 def widening(freedoms: Array) -> Array:
     """Return the factors, (N,), that take 95% intervals from normal to Student's."""
     return stdtrit(np.maximum(freedoms, 1), 0.975) / 1.96

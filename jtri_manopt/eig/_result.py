@@ -44,7 +44,7 @@ class EigResult:
     ----------
     eigenvalues : ndarray, shape (N, d)
         Column ``i`` is one joint eigenvalue. In a commuting family, the members of
-        a cluster are all given its mean.
+        a cluster are all given its mean. A pencil's may be ``inf``.
     eigenvectors : ndarray, shape (d, d), or None
         Unit columns, each with its largest entry positive. None if no common
         eigenbasis exists.
@@ -68,6 +68,8 @@ class EigResult:
     relative_residual : float
         That of the triangularization, on the matrices as scaled and weighted.
     status : Status
+    b_noise_level : float or None
+        For a pencil, the entry of `noise_levels` that ``B`` would have.
     """
 
     eigenvalues: Array
@@ -81,6 +83,7 @@ class EigResult:
     refined: bool
     relative_residual: float
     status: Status
+    b_noise_level: float | None = None
     _errors: Callable[[], Array] = field(repr=False)
 
     @cached_property
@@ -128,3 +131,16 @@ class EigResult:
             "status": self.status,
         }
         return summary("EigResult", rows)
+
+
+def clusters_of(labels: Array, eigenvalues: Array) -> tuple[Cluster, ...]:
+    """Return the clusters of the columns, (N, d), that these labels, (d,), give."""
+    groups: dict[int, list[int]] = {}
+    for index, label in enumerate(labels.tolist()):
+        groups.setdefault(label, []).append(index)
+    # Part by part, as a complex infinity does not survive a division.
+    means = [eigenvalues[:, group].real.mean(axis=1) for group in groups.values()]
+    if np.iscomplexobj(eigenvalues):
+        parts = [eigenvalues[:, group].imag.mean(axis=1) for group in groups.values()]
+        means = [real + 1j * part for real, part in zip(means, parts, strict=True)]
+    return tuple(map(Cluster, map(tuple, groups.values()), means))

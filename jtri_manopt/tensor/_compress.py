@@ -6,27 +6,40 @@ from jtri_manopt._base.linalg import EPS, Array, adjoint
 
 # Below this share of the largest eigenvalue, a Gram matrix has too few digits left.
 _GRAM_RESOLUTION = 1e-8
+# The guess only feeds a start.
+_IMPUTATIONS = 5
 
 
 def compress(tensor: Array, rank: int, symmetric: bool) -> tuple[Array, list[Array]]:
-    """Return the core, at most (rank, rank, rank), and each mode's basis."""
+    """Return the core, no mode of it longer than ``rank``, and each mode's basis."""
     bases: dict[int, Array] = {}
     # The first mode unfolds without a copy; a long one is cheapest when it is last.
-    for mode in (0, 1, 2) if tensor.shape[1] <= tensor.shape[2] else (0, 2, 1):
+    for mode in [0, *sorted(range(1, tensor.ndim), key=tensor.shape.__getitem__)]:
         moved = np.moveaxis(tensor, mode, 0)
         unfolding = moved.reshape(len(moved), -1)
         basis = bases[0] if symmetric and bases else _leading_basis(unfolding, rank)
         reduced = (adjoint(basis) @ unfolding).reshape(-1, *moved.shape[1:])
         bases[mode], tensor = basis, np.moveaxis(reduced, 0, mode)
-    return np.ascontiguousarray(tensor), [bases[mode] for mode in range(3)]
+    return np.ascontiguousarray(tensor), [bases[mode] for mode in sorted(bases)]
+
+
+def imputed(tensor: Array, missing: Array, rank: int) -> Array:
+    """Return a copy with the missing entries guessed from its own compression."""
+    filled = np.where(missing, tensor.sum() / np.count_nonzero(~missing), tensor)
+    for _ in range(_IMPUTATIONS):
+        guess, bases = compress(filled, rank, False)
+        for basis in bases:
+            guess = np.tensordot(guess, basis, (0, 1))
+        np.copyto(filled, guess, where=missing)
+    return filled
 
 
 def mode_spectra(core: Array, rank: int) -> Array:
-    """Return each unfolding's singular values over its largest, (3, rank).
+    """Return each unfolding's singular values over its largest, (order, rank).
 
     Values at rounding level, and those that a short mode lacks, are zero.
     """
-    spectra = np.zeros((3, rank))
+    spectra = np.zeros((core.ndim, rank))
     for mode, length in enumerate(core.shape):
         unfolding = np.moveaxis(core, mode, 0).reshape(length, -1)
         values = np.linalg.svd(unfolding, compute_uv=False)

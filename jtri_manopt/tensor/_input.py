@@ -1,6 +1,9 @@
 """Input checks for tensors."""
 
+from itertools import permutations
 from typing import Any
+
+import numpy as np
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array, binary_scale, squared_norm
@@ -9,42 +12,53 @@ from jtri_manopt._base.linalg import Array, binary_scale, squared_norm
 _LARGEST_ASYMMETRY = 0.05
 
 
-def as_tensor(values: Any) -> Array:
-    """Convert to a finite (I, J, K) array. It may be the caller's: do not write."""
-    tensor = checks.as_numbers(values, "tensor", copy=False)
-    if tensor.ndim != 3:
-        advice = (
-            "for a matrix, use numpy.linalg.svd"
-            if tensor.ndim < 3
-            else "merge modes, as in tensor.reshape(I, J, -1), or use TensorLy"
-        )
+def as_tensor(values: Any, mask: Any = None) -> tuple[Array, Array | None]:
+    """Convert to a finite array of order three or more, and mark its missing entries.
+
+    Those are set to zero. If none is missing the array may be the caller's own.
+    """
+    missing = np.ma.getmask(values)
+    tensor = checks.as_array(
+        np.ma.getdata(values) if missing.any() else values, "tensor"
+    )
+    if tensor.ndim < 3:
         raise ValueError(
-            f"tensor must have order three, got shape {tensor.shape}; {advice}"
+            f"tensor must have order three or more, got shape {tensor.shape}; for a "
+            "matrix, use numpy.linalg.svd"
         )
     if tensor.size == 0:
         raise ValueError(f"tensor is empty: its shape is {tensor.shape}")
-    return tensor
+    missing = missing | np.isnan(tensor)
+    if mask is not None:
+        observed = checks.as_shaped(mask, "mask", tensor.shape)
+        if not np.isin(observed, (0, 1)).all():
+            raise ValueError("mask must be 1 where an entry is observed, and else 0")
+        missing |= observed == 0
+    if not missing.any():
+        return checks.as_numbers(tensor, "tensor", copy=False), None
+    for mode in range(tensor.ndim):
+        is_empty = missing.all(axis=tuple({*range(tensor.ndim)} - {mode}))
+        if is_empty.any():
+            raise ValueError(
+                f"slice {is_empty.argmax()} of mode {mode} has only missing values, so "
+                "nothing determines its row of that factor; leave the slice out"
+            )
+    return checks.as_numbers(
+        np.where(missing, 0, tensor), "tensor", copy=False
+    ), missing
 
 
-def as_rank(rank: Any, shape: tuple[int, ...]) -> int:
-    """Convert to a rank that the slices of such a tensor can show."""
-    rank, limit = checks.as_count(rank, "rank"), sorted(shape)[1]
-    if rank > limit:
-        raise ValueError(
-            f"rank {rank} is above what joint triangularization can reach: two "
-            f"dimensions of the shape {shape} must be at least the rank. Use a rank "
-            f"of at most {limit}, or an iterative method such as TensorLy's parafac"
-        )
-    return rank
-
-
-def check_symmetric(tensor: Array) -> None:
+def check_symmetric(tensor: Array, missing: Array | None = None) -> None:
     """Raise unless the tensor is symmetric, up to a little noise."""
-    if len(set(tensor.shape)) > 1:
+    if len(set(tensor.shape)) > 1 or tensor.ndim != 3:
         raise ValueError(
             f"a symmetric tensor has shape (N, N, N), got {tensor.shape}; "
             "use cp with symmetric=False"
         )
+    if missing is not None:
+        # Compare only the entries that are observed in all six orders.
+        orders = permutations(range(3))
+        tensor = tensor * ~np.any([missing.transpose(o) for o in orders], axis=0)
     scale, total, defect = binary_scale(tensor), 0.0, 0.0
     for index, layer in enumerate(tensor):  # By slices, to spare memory.
         layer, crossing = layer / scale, tensor[:, index] / scale

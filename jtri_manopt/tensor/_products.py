@@ -1,8 +1,9 @@
-"""Sums of rank-one terms ``Σ_r a_r ⊗ b_r ⊗ c_r``, held as factor matrices.
+"""Sums of rank-one terms ``Σ_r a_r ⊗ b_r ⊗ …``, held as factor matrices.
 
-There are three, or in a symmetric sum one that stands for them all.
+There is one for each mode, or in a symmetric sum of order three one for them all.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,33 +16,38 @@ _BLOCK = 2**15
 
 
 def all_modes(items: Sequence[Any]) -> list[Any]:
-    """Return an item for each of the three modes, from three or from one."""
-    return [*items] * (3 // len(items))
+    """Return an item for each mode, also from the single one of a symmetric sum."""
+    return [*items] * (3 if len(items) == 1 else 1)
 
 
-def khatri_rao(first: Array, second: Array) -> Array:
-    """Return the column-wise Kronecker product, (I J, R)."""
-    return (first[:, None] * second).reshape(-1, first.shape[1])
+def khatri_rao(*factors: Array) -> Array:
+    """Return the column-wise Kronecker product, (I J …, R)."""
+    product, *others = factors
+    for factor in others:
+        product = (product[:, None] * factor).reshape(-1, factor.shape[1])
+    return product
 
 
 def full_tensor(factors: Sequence[Array]) -> Array:
-    """Return the sum of the terms, (I, J, K)."""
-    a, b, c = all_modes(factors)
-    return (khatri_rao(a, b) @ c.T).reshape(len(a), len(b), len(c))
+    """Return the sum of the terms, (I, J, …)."""
+    *leading, last = factors = all_modes(factors)
+    return (khatri_rao(*leading) @ last.T).reshape([*map(len, factors)])
 
 
-def residual_blocks(
-    tensor: Array, factors: Sequence[Array]
-) -> Iterator[tuple[slice, Array, Array]]:
-    """Yield rows of the first mode, their ``a ⊙ b``, and their residuals, (i J, K)."""
-    a, b, c = all_modes(factors)
-    height = max(1, _BLOCK // (len(b) * max(c.shape)))
-    for first in range(0, len(a), height):
-        rows = slice(first, first + height)
-        pairs = khatri_rao(a[rows], b)
-        residual = pairs @ c.T
-        residual -= tensor[rows].reshape(residual.shape)
-        yield rows, pairs, residual
+def row_blocks(shape: tuple[int, ...], rank: int) -> Iterator[slice]:
+    """Cut the first mode so that a block of entries or of products stays in cache."""
+    height = max(1, _BLOCK // (math.prod(shape[1:-1]) * max(shape[-1], rank)))
+    return (slice(first, first + height) for first in range(0, shape[0], height))
+
+
+def contracted(array: Array, factors: Sequence[Array], kept: Sequence[int]) -> Array:
+    """Sum an array, (I, J, …, R), against each factor but the kept ones, by column."""
+    for mode in reversed(range(len(factors))):
+        if mode not in kept:
+            axes = [*range(array.ndim)]
+            rest = [axis for axis in axes if axis != mode]
+            array = np.einsum(array, axes, factors[mode], [mode, axes[-1]], rest)
+    return array
 
 
 def balanced(factors: Sequence[Array]) -> list[Array]:

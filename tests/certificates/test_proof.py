@@ -171,3 +171,14 @@ def test_the_gap_that_is_needed(gap, is_valid):
 
 def test_boxes_that_storing_would_widen_onto_a_neighbour_are_refused():
     assert "roundings apart" in enclose(np.diag([0, 3e-308]), 0).reason
+
+
+def test_a_box_must_stay_clear_of_where_a_neighbours_eigenvalue_may_be():
+    basis = Eigenbasis(
+        ScaledFamily(np.diag([0, 1.0])[None], np.full(1, 0.3)), np.eye(2)
+    )
+    parts = theorems.partition(basis, may_merge=False)
+    clear = [
+        theorems.holds_no_other(basis, parts, np.full((1, 2), r)) for r in (0.6, 0.8)
+    ]
+    assert clear == [True, False]

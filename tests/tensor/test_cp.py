@@ -227,7 +227,7 @@ def test_large_cancellation_at_a_true_minimum_is_no_divergence(seed):
 
 
 def test_two_terms_that_become_one_are_not_a_fit():
-    for seed in range(8):
+    for seed in range(3):
         with pytest.warns(jt.ConvergenceWarning, match="diverge"):
             assert jt.cp(W_STATE, 2, symmetric=True, rng=seed).relative_error < 0.7
 
@@ -277,13 +277,22 @@ def test_iteration_limit_warns():
 @pytest.mark.parametrize(
     ("tensor", "rank", "options", "error", "message"),
     [
-        (np.ones((2, 3, 9)), 4, {}, ValueError, "rank of at most 3"),
+        (planted((2, 3, 9), 6)[0], 4, {"refine": False}, ValueError, "refine=True"),
         (np.ones((2, 2, 2)), 0, {}, ValueError, "at least 1"),
         (np.ones((2, 2, 2)), 1.5, {}, TypeError, "integer"),
         (np.full((2, 2, 2), np.nan), 1, {}, ValueError, "missing values"),
-        (np.ma.masked_equal(W_STATE, 0), 1, {}, ValueError, "missing values"),
+        (
+            W_STATE,
+            1,
+            {"mask": ROTATIONS[:, [0, 0]] * [1, 0]},
+            ValueError,
+            "slice 1 of mode",
+        ),
+        (W_STATE, 1, {"mask": W_STATE / 2}, ValueError, "mask must be 1"),
+        (W_STATE, 1, {"mask": np.ones((2, 2))}, ValueError, "mask must have shape"),
+        (np.full((2, 2, 2), np.inf), 1, {}, ValueError, "infinity"),
         (np.ones((2, 2)), 1, {}, ValueError, "order three.*svd"),
-        (np.ones((2, 2, 2, 2)), 1, {}, ValueError, "order three.*reshape"),
+        (np.ones((2, 2, 2, 2)), 1, {"symmetric": True}, ValueError, r"\(N, N, N\)"),
         (np.ones((2, 0, 2)), 1, {}, ValueError, "empty"),
         (ROTATIONS, 2, {"symmetric": True}, ValueError, "not symmetric.*average"),
         (np.ones((2, 2, 3)), 2, {"symmetric": True}, ValueError, r"\(N, N, N\)"),

@@ -104,7 +104,10 @@ def _measure_sizes(
             whole = own[p] + size * square(shifts[n, p])
             energy[p] += own[p]
             stored[p] += whole
-            smallest[p], largest[p] = min(smallest[p], whole), max(largest[p], whole)
+            largest[p] = max(largest[p], whole)
+            smallest[p] = min(
+                smallest[p], whole if own[p] > 0 or shifts[n, p] != 0 else np.inf
+            )
 
 
 @compiled

@@ -135,7 +135,7 @@ def _finest_clusters(
         for basis in search.block_bases(family, frame.model):
             found.append((basis, theorems.partition(basis, may_merge=True)))
     if not (found := [pair for pair in found if pair[1].margin > 1]):
-        raise NotApplicable("the noise is so large that the proof's terms overflow")
+        raise NotApplicable("a term of the proof overflows")
     basis, parts = max(
         found, key=lambda pair: (_count(pair[1]), -np.log(pair[0].perturbations).sum())
     )

@@ -1,25 +1,20 @@
-"""CP decomposition: compress, triangularize, refine."""
+"""CP decomposition: the front door."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
-from jtri_manopt._base.linalg import EPS, Array, Seed, binary_scale, squared_norm
+from jtri_manopt._base.linalg import Seed, binary_scale
 from jtri_manopt._base.status import Status, warn, warn_unless_converged
-from jtri_manopt.solve._runner import Runner
 from jtri_manopt.tensor import _input
-from jtri_manopt.tensor._compress import compress, mode_spectra
-from jtri_manopt.tensor._cp.model import CPModel
-from jtri_manopt.tensor._cp.refine import Fit, judged, refined
+from jtri_manopt.tensor._compress import mode_spectra
+from jtri_manopt.tensor._cp.refine import Data, Fit
 from jtri_manopt.tensor._cp.result import CPResult, normal_form
-from jtri_manopt.tensor._cp.start import symmetric_factor, triangular_factors
+from jtri_manopt.tensor._cp.search import Search
 
 # Within this range no product overflows, so the tensor needs no rescaled copy.
 _SAFE_SCALE = 1e20
 _EXACT = 1e-12
-# Options for the stages that only prepare the next one.
-_ROUGH_TRIANGULARIZATION = {"max_iterations": 10, "tolerance": 1e-3}
-_CORE_TOLERANCE = 1e-6
 
 
 def cp(
@@ -28,30 +23,34 @@ def cp(
     symmetric: bool = False,
     refine: bool = True,
     *,
+    mask: ArrayLike | None = None,
     max_iterations: int = 500,
     rng: Seed = 0,
 ) -> CPResult:
-    """Decompose a third-order tensor into a sum of rank-one terms.
+    """Decompose a tensor of order three or more into a sum of rank-one terms.
 
     The tensor is compressed, and the factors are read off a joint
-    triangularization of its slices. There are no random restarts.
+    triangularization of its slices. Unless that fit leaves only white noise, a few
+    other starts are tried too.
 
     Parameters
     ----------
-    tensor : array_like, shape (I, J, K)
-        Real or complex. A real tensor gets real factors.
+    tensor : array_like, shape (I, J, K, …)
+        Real or complex. A real tensor gets real factors. NaN marks a missing entry,
+        as does the mask of a masked array.
     rank : int
-        At most the second-largest dimension.
     symmetric : bool
         Fit ``Σ w_r z_r ⊗ z_r ⊗ z_r``. The tensor must be symmetric, up to noise of
         5% of its norm.
     refine : bool
         Go on by Gauss-Newton to a least-squares optimum of the full tensor.
         Without it the status is only the triangularization's: check the error.
+    mask : array_like, shaped as the tensor, optional
+        As in TensorLy: 1 or True where an entry is observed, and 0 where it is not.
     max_iterations : int
-        The limit on those steps: on the compressed tensor, and again on the full one.
+        The limit on those steps in each run.
     rng : int or numpy.random.Generator
-        The seed of the mixtures of slices.
+        The seed of the starts.
 
     Returns
     -------
@@ -65,77 +64,59 @@ def cp(
     RuntimeWarning
         If the tensor has fewer independent components than ``rank``.
     """
-    data = _input.as_tensor(tensor)
-    rank = _input.as_rank(rank, data.shape)
+    array, missing = _input.as_tensor(tensor, mask)
+    rank = checks.as_count(rank, "rank")
     limit = checks.as_count(max_iterations, "max_iterations") if refine else 0
     if symmetric:
-        _input.check_symmetric(data)
-    scale = binary_scale(data)
+        _input.check_symmetric(array, missing)
+    scale = binary_scale(array)
     if 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
         scale = 1.0
-    else:
-        data = data / scale
-    norm, generator = squared_norm(data) ** 0.5, np.random.default_rng(rng)
-
-    core, bases = compress(data, rank, symmetric)
-    spectra = mode_spectra(core, rank)
-    shown = int(np.sort(np.count_nonzero(spectra, axis=1))[1])
-    fit = None
-    # A core that holds only part of the tensor says nothing about its rank.
-    if shown < rank and squared_norm(core) >= (1 - _EXACT) * norm**2:
-        fit = _exact_fit(data, shown, symmetric, limit, generator)
-        remark = (
-            f"its rank is {shown}, so the other weights are zero"
-            if fit
-            else f"two of its modes span {shown} dimensions at most, so the factors "
-            "may not be unique"
-        )
-        warn(f"the tensor has fewer independent components than rank={rank}: {remark}")
-    fit = fit or _decompose(data, core, bases, spectra, symmetric, limit, generator)
+    modes = _mode_order(array.shape)
+    data = Data.of(
+        np.ascontiguousarray((array if scale == 1 else array / scale).transpose(modes)),
+        None if missing is None else np.ascontiguousarray(missing.transpose(modes)),
+    )
+    fit = _best_fit(data, rank, symmetric, limit, np.random.default_rng(rng))
     warn_unless_converged(fit.status, "cp")
-    weights, factors = normal_form(fit.model.point, rank)
-    error = fit.model.cost**0.5 / (norm or 1.0)
-    return CPResult(weights * scale, factors, error, fit.status, fit.iterations)
+    point = fit.model.point
+    in_order = point if symmetric else [point[k] for k in np.argsort(modes)]
+    weights, factors = normal_form(in_order, rank)
+    error = (fit.model.cost / (data.energy or 1.0)) ** 0.5
+    share = 0.0 if missing is None else float(missing.mean())
+    return CPResult(weights * scale, factors, error, fit.status, fit.iterations, share)
 
 
-def _exact_fit(
-    tensor: Array, rank: int, symmetric: bool, limit: int, rng: np.random.Generator
-) -> Fit | None:
-    """Return the fit of this rank if it leaves no residual."""
-    if rank == 0:
-        zeros = [np.zeros((length, 1), tensor.dtype) for length in tensor.shape]
-        return Fit(CPModel(tensor, zeros[:1] if symmetric else zeros), Status.CONVERGED)
-    core, bases = compress(tensor, rank, symmetric)
-    spectra = mode_spectra(core, rank)
-    fit = _decompose(tensor, core, bases, spectra, symmetric, limit, rng)
-    is_exact = fit.model.cost <= _EXACT**2 * squared_norm(tensor)
-    return fit if is_exact and fit.status is Status.CONVERGED else None
+def _mode_order(shape: tuple[int, ...]) -> list[int]:
+    """Put a much longer mode last: the products are matrix products along that one."""
+    modes = [*range(len(shape))]
+    return sorted(modes, key=shape.__getitem__) if max(shape) > 2 * shape[-1] else modes
 
 
-def _decompose(
-    tensor: Array,
-    core: Array,
-    bases: list[Array],
-    spectra: Array,
-    symmetric: bool,
-    limit: int,
-    rng: np.random.Generator,
+def _best_fit(
+    data: Data, rank: int, symmetric: bool, limit: int, rng: np.random.Generator
 ) -> Fit:
-    """Fit the core and then the tensor, with at most ``limit`` steps for each."""
-    if not core.any():  # The leading subspaces of a sparse tensor can miss it all.
-        core = np.full_like(core, EPS * squared_norm(tensor) ** 0.5)
-    # The slices must be invertible, so they run along the weakest mode.
-    mode = min(range(3), key=lambda k: (core.shape[k], *spectra[k, ::-1]))
-    runner = Runner("gauss-newton", _ROUGH_TRIANGULARIZATION if limit else {})
-    factors, status = triangular_factors(core, mode, runner, rng)
-    if symmetric:
-        factors = [symmetric_factor(core, factors)]
-    iterations = 0
-    if limit and core.size < tensor.size / 2:
-        model, _, iterations = refined(core, factors, limit, _CORE_TOLERANCE, rng)
-        factors = model.point
-    factors = [basis @ factor for basis, factor in zip(bases, factors, strict=False)]
-    if not limit:
-        return judged(Fit(CPModel(tensor, factors), status), squared_norm(tensor))
-    fit = refined(tensor, factors, limit, 1e-12, rng)
-    return fit._replace(iterations=fit.iterations + iterations)
+    """Fit this rank, or a lower one that the tensor evidently has."""
+    if not data.energy:
+        warn(_fewer(rank, "its rank is 0, so the other weights are zero"))
+        zeros = [
+            np.zeros((length, 1), data.tensor.dtype) for length in data.tensor.shape
+        ]
+        return Fit(data.model(zeros[:1] if symmetric else zeros), Status.CONVERGED)
+    search = Search(data, rank, symmetric, limit, rng)
+    core = search.core
+    shown = int(np.sort(np.count_nonzero(mode_spectra(core.tensor, rank), axis=1))[-2])
+    # A core that holds only part of the tensor says nothing about its rank.
+    is_whole = data.gaps is None and core.energy >= (1 - _EXACT) * data.energy
+    if is_whole and shown < sorted(core.tensor.shape)[-2]:
+        fit = Search(data, shown, symmetric, limit, rng).first_fit()
+        if fit.status is Status.CONVERGED and fit.model.cost <= _EXACT**2 * data.energy:
+            warn(_fewer(rank, f"its rank is {shown}, so the other weights are zero"))
+            return fit
+        remark = f"all modes but one span {shown} dimensions at most"
+        warn(_fewer(rank, f"{remark}, so the factors may not be unique"))
+    return search.best_fit()
+
+
+def _fewer(rank: int, remark: str) -> str:
+    return f"the tensor has fewer independent components than rank={rank}: {remark}"

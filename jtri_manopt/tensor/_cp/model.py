@@ -1,24 +1,36 @@
 """The least-squares CP fit, as a linearization in the factors."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
+import scipy.sparse
 
 from jtri_manopt._base.linalg import EPS, Array, squared_norm
 from jtri_manopt.optimizers._linearization import Linearization, decrement
 from jtri_manopt.tensor._cp.normal import NormalOperator, stacked
-from jtri_manopt.tensor._products import balanced, residual_blocks
+from jtri_manopt.tensor._products import balanced, contracted, khatri_rao, row_blocks
+
+
+class Gaps:
+    """The missing entries: as a ``mask``, and as a tuple of ``indices``."""
+
+    def __init__(self, mask: Array) -> None:
+        self.mask, self.indices = mask, np.nonzero(mask)
 
 
 class CPModel(Linearization):
-    """The residuals ``Σ_r a_r ⊗ b_r ⊗ c_r − T``. They are never all in memory.
+    """The residuals ``Σ_r a_r ⊗ b_r ⊗ … − T``. They are never all in memory.
 
     Parameters
     ----------
-    tensor : ndarray, shape (I, J, K)
-    factors : sequence of ndarray, shapes (I, R), (J, R) and (K, R)
+    tensor : ndarray, shape (I, J, …)
+    factors : sequence of ndarray, shapes (I, R), (J, R), …
         Or one factor for all three modes.
+    gaps : Gaps, optional
+        These entries have no residual.
 
     Attributes
     ----------
@@ -26,26 +38,33 @@ class CPModel(Linearization):
         The factors, with each term's size shared equally among them.
     """
 
-    def __init__(self, tensor: Array, factors: Sequence[Array]) -> None:
-        self.point = balanced(factors)
-        self._tensor, (self._stacked, self._parts) = tensor, stacked(self.point)
-        self._factors = a, b, c = [self._stacked[part] for part in self._parts]
-        self.rounding = 2 * EPS * float(np.sum(np.linalg.norm(a, axis=0) ** 3))
+    def __init__(
+        self, tensor: Array, factors: Sequence[Array], gaps: Gaps | None = None
+    ) -> None:
+        self.point, self._tensor, self._gaps = balanced(factors), tensor, gaps
+        self._stacked, self._parts = stacked(self.point)
+        self._factors = [self._stacked[part] for part in self._parts]
+        sizes = np.linalg.norm(self._factors[0], axis=0) ** tensor.ndim
+        self.rounding = 2 * EPS * float(sizes.sum())
 
         self.cost, self._gradient = 0.0, np.zeros_like(self._stacked)
-        along_a, along_b, along_c = (self._gradient[part] for part in self._parts)
-        for rows, pairs, residual in residual_blocks(tensor, self._factors):
+        *leading, last = (self._gradient[part] for part in self._parts)
+        for rows, conjugates, products, residual in self._blocks():
             self.cost += squared_norm(residual)
-            pulled = (residual @ c.conj()).reshape(-1, *b.shape)
-            along_a[rows] += np.einsum("ijr,jr->ir", pulled, b.conj())
-            along_b += np.einsum("ijr,ir->jr", pulled, a[rows].conj())
-            along_c += residual.T @ pairs.conj()
+            last += residual.reshape(len(products), -1).T @ products.conj()
+            pulled = self._pulled(residual)
+            for mode, gradient in enumerate([leading[0][rows], *leading[1:]]):
+                gradient += contracted(pulled, conjugates, [mode])
 
     def gradient(self) -> Array:
         return self._gradient
 
     def normal(self, step: Array) -> Array:
-        return self._normal(step)
+        result = self._normal(step)
+        if self._gaps is not None:
+            jacobian, transpose = self._missing_rows
+            result -= (transpose @ (jacobian @ step.ravel())).reshape(step.shape)
+        return result
 
     def precondition(self, vector: Array, damping: float) -> Array:
         return self._normal.solve(vector, damping)
@@ -64,25 +83,74 @@ class CPModel(Linearization):
     def move(self, step: Array) -> "CPModel":
         moved = self._stacked + step
         parts = self._parts[: len(self.point)]
-        return CPModel(self._tensor, [moved[part] for part in parts])
+        return CPModel(self._tensor, [moved[part] for part in parts], self._gaps)
+
+    def _blocks(self) -> Iterator[tuple[slice, list[Array], Array, Array]]:
+        """Yield rows of the first mode, and what belongs to them.
+
+        That is the conjugates of all factors but the last, those factors' Khatri-Rao
+        product, and the residuals.
+        """
+        first, *middle, last = self._factors
+        for rows in row_blocks(self._tensor.shape, first.shape[1]):
+            leading, block = [first[rows], *middle], self._tensor[rows]
+            products = khatri_rao(*leading)
+            residual = (products @ last.T).reshape(block.shape)
+            residual -= block
+            if self._gaps is not None:
+                np.copyto(residual, 0, where=self._gaps.mask[rows])
+            yield rows, [factor.conj() for factor in leading], products, residual
+
+    def _pulled(self, residual: Array) -> Array:
+        """Sum a block of residuals against the last factor: (i, J, …, R)."""
+        last = self._factors[-1].conj()
+        return (residual.reshape(-1, len(last)) @ last).reshape(
+            *residual.shape[:-1], -1
+        )
 
     @cached_property
     def _normal(self) -> NormalOperator:
         return NormalOperator(self._stacked, self._parts)
 
     @cached_property
+    def _missing_rows(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csc_array]:
+        """The rows that ``J`` would have for the missing entries, and their adjoint."""
+        assert self._gaps is not None
+        pairs = zip(self._parts, self._gaps.indices, strict=True)
+        rows = np.transpose([part.start + indices for part, indices in pairs])
+        (count, order), rank = rows.shape, self._stacked.shape[1]
+        entries, slopes = (
+            self._stacked[rows],
+            np.ones((count, order, rank), self._stacked.dtype),
+        )
+        for shift in range(1, order):
+            slopes *= np.roll(entries, shift, axis=1)
+        columns = rank * rows[:, :, None] + np.arange(rank)
+        starts = np.arange(count + 1) * order * rank
+        jacobian = scipy.sparse.csr_array(
+            (slopes.ravel(), columns.ravel(), starts), (count, self._stacked.size)
+        )
+        return jacobian, jacobian.conj(copy=False).T
+
+    @cached_property
     def _pulled_residuals(self) -> dict[tuple[int, int], Array]:
-        """For each pair of modes, the residual times the third factor: (R, ·, ·)."""
-        a, b, c = (factor.conj() for factor in self._factors)
-        shape, rank = self._tensor.shape, a.shape[1]
-        pairs = [(0, 1), (0, 2), (1, 2)]
-        shapes = {pair: (rank, *(shape[mode] for mode in pair)) for pair in pairs}
-        if sum(map(np.prod, shapes.values())) > self._tensor.size + 2**23:
+        """For each pair of modes, the residual times the other factors: (R, ·, ·)."""
+        shape, rank = self._tensor.shape, self._stacked.shape[1]
+        pairs = combinations(range(len(shape)), 2)
+        shapes = {(k, m): (rank, shape[k], shape[m]) for k, m in pairs}
+        if sum(map(math.prod, shapes.values())) > self._tensor.size + 2**23:
             return {}  # Not worth the memory: JᵀJ alone converges too, if slowly.
-        pulled = {pair: np.zeros(shapes[pair], a.dtype) for pair in pairs}
-        for rows, _, residual in residual_blocks(self._tensor, self._factors):
-            block = residual.reshape(-1, *shape[1:])
-            pulled[0, 1][:, rows] = np.moveaxis(block @ c, 2, 0)
-            pulled[0, 2][:, rows] = np.moveaxis(b.T @ block, 1, 0)
-            pulled[1, 2] += np.tensordot(a[rows].T, block, 1)
-        return pulled
+        sums = {pair: np.zeros(shapes[pair], self._stacked.dtype) for pair in shapes}
+        for rows, conjugates, _, residual in self._blocks():
+            pulled = self._pulled(residual)
+            for (k, m), total in sums.items():
+                if m < len(conjugates):
+                    part = np.moveaxis(contracted(pulled, conjugates, [k, m]), 2, 0)
+                else:
+                    others = khatri_rao(*conjugates[:k], *conjugates[k + 1 :])
+                    moved = np.moveaxis(residual, k, 0).reshape(
+                        -1, len(others), shape[m]
+                    )
+                    part = np.moveaxis(others.T @ moved, 1, 0)
+                total[:, rows if k == 0 else slice(None)] += part
+        return sums

@@ -26,7 +26,7 @@ class NormalOperator:
     ----------
     point : ndarray, shape (rows, R)
         The factors, one above the other; the columns of one term have equal norms.
-    parts : three slices
+    parts : sequence of slice
         The rows of each mode. In a symmetric model they are all the same.
     """
 
@@ -36,11 +36,13 @@ class NormalOperator:
         self._factors = [point[part] for part in parts]
         grams = np.array([adjoint(factor) @ factor for factor in self._factors])
         # Mode k of the image is δ_k Γ_kᵀ + A_k Σ_l (coupling_kl ∘ A_lᴴδ_l)ᵀ.
-        self._gammas = grams[[1, 0, 0]] * grams[[2, 2, 1]]
-        same = np.eye(3)[:, :, None, None]
-        others = grams[np.array([[0, 2, 1], [2, 0, 0], [1, 0, 0]])]
-        rescalings = (3 * same - 1) * np.diag(grams[0].diagonal().real)
-        self._coupling = (1 - same) * others + rescalings
+        order = len(parts)
+        same = np.eye(order, dtype=bool)[:, :, None, None]
+        # Entry (k, l) multiplies the Gram matrices of all modes but k and l.
+        others = np.where(same[:, None] | same, 1, grams).prod(axis=2)
+        self._gammas = others[range(order), range(order)]
+        sizes = np.diag(grams[0].diagonal().real ** (order - 2))
+        self._coupling = ~same * others + (order * same - 1) * sizes
         self._inverse: tuple[float, list[Array], Array | None] = (np.nan, [], None)
 
     def __call__(self, step: Array) -> Array:
@@ -75,7 +77,7 @@ class NormalOperator:
         return np.vstack(pieces)
 
     def _factor(self, damping: float) -> tuple[list[Array], Array | None]:
-        rank, copies = self._point.shape[1], 3 // len(self._distinct)
+        rank, copies = self._point.shape[1], len(self._parts) // len(self._distinct)
         # A term that has vanished must not make the blocks singular.
         shift = damping + EPS**2 * np.abs(self._gammas).max() or 1.0
         blocks = [
@@ -108,7 +110,7 @@ class NormalOperator:
 
 
 def stacked(factors: Sequence[Array]) -> tuple[Array, list[slice]]:
-    """Return three factors, or one symmetric one, as a point and its three parts."""
+    """Return the factors, or one symmetric one, as a point and each mode's part."""
     edges = np.cumsum([0, *map(len, factors)]).tolist()
     parts = [slice(*pair) for pair in pairwise(edges)]
     return np.vstack(factors), all_modes(parts)

@@ -1,7 +1,6 @@
 """Gauss-Newton on the CP cost, with a watch for components that diverge."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,24 +9,47 @@ from jtri_manopt._base.linalg import Array, gaussian, squared_norm
 from jtri_manopt._base.status import Status
 from jtri_manopt.optimizers._descent import descend
 from jtri_manopt.optimizers._gauss_newton import GaussNewton
+from jtri_manopt.optimizers._linearization import is_near_rounding
 from jtri_manopt.optimizers._result import Iteration
-from jtri_manopt.tensor._cp.model import CPModel
+from jtri_manopt.tensor._cp.model import CPModel, Gaps
 from jtri_manopt.tensor._products import (
+    all_modes,
     balanced,
     cancellation,
-    residual_blocks,
     term_overlaps,
 )
 
-# Cancellation is how much larger the terms are than their sum. A run is stopped when
-# it has grown steadily: for a few steps if it is beyond what the residual resolves,
-# and for many if it is only large.
-_FEW_STEPS, _MANY_STEPS, _LARGE = 15, 100, 10
-# A run that ends early with this much cancellation was on its way there.
+# Cancellation is how much larger the terms are than their sum. Beyond what the
+# residual resolves, a run is stopped after this many steps of steady growth.
+_FEW_STEPS = 15
+# From this cancellation on, a run that gains little more is on its way to infinity.
 _SUSPECT = 5
 # A minimum may always have the first; past the second, rounding hides the difference.
 _ALWAYS_RESOLVED, _NEVER_RESOLVED = 50, 3e3
+# Costs within this share count as one: that is 0.005% of the error.
+SAME_COST = 1e-4
+# The growth over which the gain that remains is extrapolated.
+_GROWTH = 1.5
 _MAX_MERGES = 3
+
+
+class Data(NamedTuple):
+    """A tensor with zeros in its gaps, and the squared norm of the rest."""
+
+    tensor: Array
+    energy: float
+    gaps: Gaps | None = None
+
+    @classmethod
+    def of(cls, tensor: Array, missing: Array | None = None) -> "Data":
+        """Return the data of a tensor."""
+        return cls(
+            tensor, squared_norm(tensor), None if missing is None else Gaps(missing)
+        )
+
+    def model(self, factors: Sequence[Array]) -> CPModel:
+        """Return the linearization at these factors."""
+        return CPModel(self.tensor, factors, self.gaps)
 
 
 class Fit(NamedTuple):
@@ -37,44 +59,49 @@ class Fit(NamedTuple):
     status: Status
     iterations: int = 0
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the run has converged to a residual of rounding errors."""
+        return self.status is Status.CONVERGED and is_near_rounding(self.model)
+
 
 def refined(
-    tensor: Array,
+    data: Data,
     factors: Sequence[Array],
     max_iterations: int,
     tolerance: float,
     rng: np.random.Generator,
 ) -> Fit:
-    """Minimize the cost from three factors, or from one symmetric one."""
-    fit = _descend(tensor, factors, max_iterations, tolerance, rng)
+    """Minimize the cost from a factor for each mode, or from one symmetric one."""
+    fit = _descend(data, factors, max_iterations, tolerance, rng)
     for _ in range(_MAX_MERGES):
         is_exact = fit.model.cost <= 100 * fit.model.rounding**2
         if is_exact or (merged := _twins_merged(fit.model.point, rng)) is None:
             break
-        second = _descend(tensor, merged, max_iterations, tolerance, rng)
+        second = _descend(data, merged, max_iterations, tolerance, rng)
         better = second if second.model.cost < fit.model.cost else fit
         fit = better._replace(iterations=fit.iterations + second.iterations)
     return fit
 
 
 def _descend(
-    tensor: Array,
+    data: Data,
     factors: Sequence[Array],
     max_iterations: int,
     tolerance: float,
     rng: np.random.Generator,
 ) -> Fit:
-    history: list[float] = []
-    energy = squared_norm(tensor)
+    states: list[Iteration] = []
+    growth: list[float] = []
 
     def diverges(state: Iteration) -> bool:
-        history.append(cancellation(state.point))
-        resolved = _resolved_cancellation(state.cost / energy)
-        return any(
-            level < min(history[-steps:]) and _keeps_growing(history[-steps:])
-            for level, steps in [(resolved, _FEW_STEPS), (_LARGE, _MANY_STEPS)]
-            if len(history) >= steps
-        )
+        states.append(state)
+        growth.append(cancellation(state.point))
+        recent = growth[-_FEW_STEPS:]
+        is_unresolved = min(recent) > _resolved_cancellation(state.cost / data.energy)
+        if len(recent) == _FEW_STEPS and is_unresolved and _keeps_growing(recent):
+            return True
+        return _has_little_to_gain(states, growth)
 
     optimizer = GaussNewton(
         verbosity=0,
@@ -83,10 +110,26 @@ def _descend(
         tolerance=tolerance,
         callback=diverges,
     )
-    start = _off_saddle(tensor, energy, factors, rng)
-    result, model = descend(optimizer, partial(CPModel, tensor), start)
+    result, model = descend(optimizer, data.model, _off_saddle(data, factors, rng))
     status = Status.DIVERGING if result.status is Status.CALLBACK else result.status
-    return judged(Fit(model, status, result.iterations), energy)
+    fit = judged(Fit(model, status, result.iterations), data.energy)
+    if fit.status is not Status.DIVERGING:
+        return fit
+    # The last steps of such a run buy almost nothing with ever larger terms.
+    limit = (1 + SAME_COST / 2) * result.cost
+    earliest = next(state for state in states if state.cost <= limit)
+    return fit._replace(model=data.model(earliest.point))
+
+
+def _has_little_to_gain(states: list[Iteration], growth: list[float]) -> bool:
+    """Extrapolate the cost to infinite cancellation ρ: its excess falls as ρ⁻²."""
+    earlier = [k for k, value in enumerate(growth) if _GROWTH * value <= growth[-1]]
+    if growth[-1] < _SUSPECT or not earlier:
+        return False
+    gained, cost = states[earlier[-1]].cost - states[-1].cost, states[-1].cost
+    return (
+        gained / ((growth[-1] / growth[earlier[-1]]) ** 2 - 1) <= SAME_COST / 2 * cost
+    )
 
 
 def judged(fit: Fit, energy: float) -> Fit:
@@ -124,25 +167,25 @@ def _twins_merged(factors: list[Array], rng: np.random.Generator) -> list[Array]
     if not len(twins):
         return None
     (kept, spare), merged = twins[0], [factor.copy() for factor in factors]
+    root = 1 / len(all_modes(factors))
     for factor in merged:
-        factor[:, kept] *= np.cbrt(1 + sizes[spare] / sizes[kept])
+        factor[:, kept] *= (1 + sizes[spare] / sizes[kept]) ** root
         direction = gaussian(rng, len(factor), factor.dtype.kind == "c")
-        factor[:, spare] = np.cbrt(sizes[spare]) / len(factor) ** 0.5 * direction
+        factor[:, spare] = sizes[spare] ** root / len(factor) ** 0.5 * direction
     return merged
 
 
 def _off_saddle(
-    tensor: Array, energy: float, factors: Sequence[Array], rng: np.random.Generator
+    data: Data, factors: Sequence[Array], rng: np.random.Generator
 ) -> list[Array]:
     """Perturb a start by a small share of its own error.
 
     In a tensor with exact symmetries the start may be a saddle, where the gradient
     vanishes and Gauss-Newton would stay.
     """
-    blocks = residual_blocks(tensor, factors)
-    cost = sum(squared_norm(residual) for _, _, residual in blocks)
-    size = 1e-3 * cost**0.5 / energy ** (1 / 3)
-    is_complex = tensor.dtype.kind == "c"
+    error = (data.model(factors).cost / data.energy) ** 0.5
+    size = 1e-3 * error * data.energy ** (0.5 / data.tensor.ndim)
+    is_complex = data.tensor.dtype.kind == "c"
     return [
         factor + size / factor.size**0.5 * gaussian(rng, factor.shape, is_complex)
         for factor in balanced(factors)

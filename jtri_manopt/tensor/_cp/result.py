@@ -1,7 +1,7 @@
 """The result of a CP decomposition, and its normal form."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,25 +12,28 @@ from jtri_manopt._base.summary import summary
 from jtri_manopt.tensor._products import all_modes, full_tensor
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(repr=False, eq=False)
 class CPResult(tuple):
-    """The decomposition ``T ≈ Σ_r weights[r] a_r ⊗ b_r ⊗ c_r``.
+    """The decomposition ``T ≈ Σ_r weights[r] a_r ⊗ b_r ⊗ …``.
 
-    It unpacks as ``weights, factors``, so TensorLy's functions accept it.
+    It unpacks as ``weights, factors``, so TensorLy's functions accept it. Only
+    ``cp_mode_dot`` changes it, as it does TensorLy's own unless given ``copy=True``.
 
     Attributes
     ----------
     weights : ndarray, shape (R,)
         Non-negative, largest first.
-    factors : list of ndarray, shapes (I, R), (J, R) and (K, R)
-        Unit columns. In the first two factors each column's largest entry is
-        positive, and the third takes the sign that remains. In a symmetric fit all
+    factors : list of ndarray, shapes (I, R), (J, R), …
+        Unit columns. In all factors but the last each column's largest entry is
+        positive, and the last takes the sign that remains. In a symmetric fit all
         three are equal, and a complex column's largest entry is within 60° of 1.
     relative_error : float
-        ``‖T − to_tensor()‖ / ‖T‖``.
+        ``‖T − to_tensor()‖ / ‖T‖``, over the observed entries.
     status : Status
     iterations : int
-        The Gauss-Newton steps of the refinement.
+        The Gauss-Newton steps of the refinement, in the run that was kept.
+    missing_share : float
+        The share of the entries that were missing.
     """
 
     weights: Array
@@ -38,6 +41,7 @@ class CPResult(tuple):
     relative_error: float
     status: Status
     iterations: int
+    missing_share: float = 0.0
 
     # A tuple would compare its arrays, and fail.
     __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
@@ -51,8 +55,26 @@ class CPResult(tuple):
         """Whether the fit is stationary; unrefined, if the triangularization is."""
         return self.status is Status.CONVERGED
 
+    @property
+    def rank(self) -> int:
+        """The number of terms."""
+        return len(self.weights)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensor."""
+        return tuple(map(len, self.factors))
+
+    @shape.setter
+    def shape(self, shape: tuple[int, ...]) -> None:
+        # This is how cp_mode_dot says that it has changed the factors it unpacked.
+        lent = getattr(self, "_lent", [])
+        if tuple(map(len, lent)) != tuple(shape):
+            raise AttributeError("the shape follows from the factors")
+        self.factors, self.relative_error = lent, np.nan
+
     def to_tensor(self) -> Array:
-        """Return the fitted tensor, (I, J, K)."""
+        """Return the fitted tensor, (I, J, …)."""
         first, *others = self.factors
         return full_tensor([first * self.weights, *others])
 
@@ -67,19 +89,23 @@ class CPResult(tuple):
             (tensorly.tensor(weights), [tensorly.tensor(f) for f in factors])
         )
 
+    cp_copy = to_tensorly  # TensorLy's functions call it by this name.
+
     def __iter__(self) -> Iterator[Any]:
         # Copies, because TensorLy overwrites the factors that it starts from.
-        return iter((self.weights.copy(), [factor.copy() for factor in self.factors]))
+        self._lent = [factor.copy() for factor in self.factors]
+        return iter((self.weights.copy(), self._lent))
 
     def __getitem__(self, index: Any) -> Any:
         return (*self,)[index]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(vars(self).values())
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def __repr__(self) -> str:
         rows = {
-            "shape": " x ".join(str(len(factor)) for factor in self.factors),
+            "shape": " x ".join(map(str, self.shape)),
+            "missing": f"{self.missing_share:.1%}" if self.missing_share else None,
             "weights": self.weights,
             "relative_error": self.relative_error,
             "status": f"{self.status} after {self.iterations} iterations",
@@ -88,19 +114,20 @@ class CPResult(tuple):
 
 
 def normal_form(factors: list[Array], rank: int) -> tuple[Array, list[Array]]:
-    """Return `CPResult`'s weights and factors, from three factors or a symmetric one.
+    """Return `CPResult`'s weights and factors, from all factors or a symmetric one.
 
     Terms of weight zero are added up to the rank.
     """
     factors = [np.pad(f, [(0, 0), (0, rank - f.shape[1])]) for f in factors]
     norms = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
-    weights = norms.prod(axis=0) ** (3 // len(factors))
+    weights = np.prod(all_modes([*norms]), axis=0)
     for factor in factors:  # A term of weight zero has no direction of its own.
         factor[:, weights == 0] = 1
     units = [factor / np.linalg.norm(factor, axis=0) for factor in factors]
-    if len(units) == 3:
-        first, second = (leading_phases(unit) for unit in units[:2])
-        units = [units[0] / first, units[1] / second, units[2] * first * second]
+    if len(units) > 1:
+        phases = [leading_phases(unit) for unit in units[:-1]]
+        phases.append(1 / np.prod(phases, axis=0))
+        units = [unit / phase for unit, phase in zip(units, phases, strict=True)]
     elif units[0].dtype.kind == "c":
         thirds = np.round(np.angle(leading_phases(units[0])) / (2 * np.pi / 3))
         units = [units[0] * np.exp(-2j * np.pi / 3 * thirds)]

@@ -1,7 +1,11 @@
 """CP factors of a small core, read off a joint triangularization of its slices."""
 
+import math
+from itertools import combinations_with_replacement, compress, product
+
 import numpy as np
 
+from jtri_manopt._base import mixtures
 from jtri_manopt._base.linalg import EPS, Array, gaussian, squared_gaps, squared_norm
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
@@ -10,14 +14,73 @@ from jtri_manopt._triangular.pencils import pencil_start
 from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt._triangular.verdicts import is_exact
 from jtri_manopt.solve._runner import Runner
-from jtri_manopt.tensor import _theta
+from jtri_manopt.tensor import _compress
 from jtri_manopt.tensor._products import cube_root, full_tensor, khatri_rao
 
 # The relative noise that makes a singular pencil regular.
 _NUDGE = 0.03
+# There are 3 to the power of the order ways to label the modes.
+_MOST_MODES = 6
 
 
-def triangular_factors(
+def groupings(shape: tuple[int, ...], rank: int) -> list[list[list[int]]]:
+    """Return the ways to merge the modes into three, of which two can show the rank.
+
+    The most even come first. Above order six, only neighbours by length are merged.
+    """
+    order, by_length = len(shape), np.argsort(shape).tolist()
+    labellings = (
+        product(range(3), repeat=order)
+        if order <= _MOST_MODES
+        else combinations_with_replacement(range(3), order)
+    )
+    found = []
+    for labels in labellings:
+        groups = [sorted(compress(by_length, np.equal(labels, k))) for k in range(3)]
+        if all(groups) and (groups := sorted(groups)) not in found:
+            found.append(groups)
+
+    def lengths(groups: list[list[int]]) -> list[int]:
+        return sorted(math.prod(shape[mode] for mode in group) for group in groups)
+
+    return sorted(
+        (g for g in found if lengths(g)[1] >= rank), key=lengths, reverse=True
+    )
+
+
+def algebraic_factors(
+    core: Array,
+    rank: int,
+    groups: list[list[int]],
+    runner: Runner,
+    rng: np.random.Generator,
+) -> tuple[list[Array], Status]:
+    """Return a factor for each mode, from the tensor with these modes merged."""
+    shapes = [[core.shape[mode] for mode in group] for group in groups]
+    modes = [mode for group in groups for mode in group]
+    merged = core.transpose(modes).reshape([*map(math.prod, shapes)])
+    merged, bases = _compress.compress(merged, rank, False)
+    # The slices must be invertible, so they run along the weakest mode.
+    spectra = _compress.mode_spectra(merged, rank)
+    weakest = min(range(3), key=lambda k: (merged.shape[k], *spectra[k, ::-1]))
+    three, status = _triangular_factors(merged, weakest, runner, rng)
+    factors = []
+    for basis, factor, shape in zip(bases, three, shapes, strict=True):
+        factors += _rank_one_parts(basis @ factor, shape)
+    return [factors[k] for k in np.argsort(modes)], status
+
+
+def _rank_one_parts(columns: Array, shape: list[int]) -> list[Array]:
+    """Approximate each column, as a tensor of this shape, by an outer product."""
+    parts, rest = [], columns.T
+    for length in shape[:-1]:
+        left, values, right = np.linalg.svd(rest.reshape(len(rest), length, -1), False)
+        parts.append(left[:, :, 0].T)
+        rest = values[:, :1] * right[:, 0]
+    return [*parts, rest.T]
+
+
+def _triangular_factors(
     core: Array, mode: int, runner: Runner, rng: np.random.Generator
 ) -> tuple[list[Array], Status]:
     """Return the three factors, and how the triangularization ended.
@@ -27,12 +90,12 @@ def triangular_factors(
     a start, which the status "stalled" marks.
     """
     slices = np.ascontiguousarray(np.moveaxis(core, mode, 0))
-    pencil = np.tensordot(_theta.well_conditioned_theta(slices, rng), slices, 1)
-    if _theta.is_singular(pencil):
+    pencil = np.tensordot(mixtures.well_conditioned_theta(slices, rng), slices, 1)
+    if mixtures.is_singular(pencil):
         level = _NUDGE * (squared_norm(core) / core.size) ** 0.5
         nudged = core + level * gaussian(rng, core.shape, core.dtype.kind == "c")
-        return triangular_factors(nudged, mode, runner, rng)[0], Status.STALLED
-    problem = Family(_theta.divided(slices, pencil))
+        return _triangular_factors(nudged, mode, runner, rng)[0], Status.STALLED
+    problem = Family(mixtures.divided(slices, pencil))
     run = runner.run(problem, pencil_start(problem.stack, rng)[0])
     rotated = run.model.rotated
     # Parting two eigenvalues that noise has joined would only amplify the noise.
@@ -57,7 +120,7 @@ def symmetric_factor(core: Array, factors: list[Array]) -> Array:
     candidates = []
     for factor in factors:
         units = factor / np.maximum(np.linalg.norm(factor, axis=0), EPS**2)
-        terms = khatri_rao(khatri_rao(units, units), units)
+        terms = khatri_rao(units, units, units)
         candidates.append(units * cube_root(_fit(terms, core.ravel())))
     return min(candidates, key=lambda z: squared_norm(full_tensor([z]) - core))
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtri_manopt._base import checks
+from jtri_manopt._base import checks, mixtures
 from jtri_manopt._base.linalg import (
     EPS,
     Array,
@@ -17,7 +17,7 @@ from jtri_manopt._base.linalg import (
 )
 from jtri_manopt.certificates._frame import point_of
 from jtri_manopt.problem._problem import JointTriangularization
-from jtri_manopt.tensor import _input, _theta
+from jtri_manopt.tensor import _input
 from jtri_manopt.tensor._compress import compress
 from jtri_manopt.tensor._products import cube_root
 
@@ -88,13 +88,17 @@ class ObservableProblem(JointTriangularization):
         *,
         rng: Seed = 0,
     ) -> None:
-        self.tensor = read_only(_input.as_tensor(tensor).copy())
+        self.tensor = read_only(
+            _input.as_tensor(checks.as_numbers(tensor, "tensor"))[0]
+        )
         _input.check_symmetric(self.tensor)
         count = len(self.tensor)
-        rank = _input.as_rank(count if rank is None else rank, self.tensor.shape)
+        rank = checks.as_count(count if rank is None else rank, "rank")
+        if rank > count:
+            raise ValueError(f"the slices show a rank of at most {count}, got {rank}")
         if theta is None:
             core, bases = compress(self.tensor / binary_scale(self.tensor), rank, True)
-            mixture = _theta.well_conditioned_theta(core, np.random.default_rng(rng))
+            mixture = mixtures.well_conditioned_theta(core, np.random.default_rng(rng))
             theta = bases[0].conj() @ mixture
         self.theta = read_only(checks.as_shaped(theta, "theta", (count,)))
         self._reduction = reduction = Reduction(self.tensor, self.theta, rank)
@@ -106,7 +110,7 @@ class ObservableProblem(JointTriangularization):
                 "fewer independent components, or theta is orthogonal to one. Lower "
                 "the rank, or leave theta to its default"
             )
-        super().__init__(_theta.divided(reduction(self.tensor), reduction.pencil))
+        super().__init__(mixtures.divided(reduction(self.tensor), reduction.pencil))
 
     def components(self, result_or_point: Any) -> Array:
         """Return ``Z``, (N, d), with its scale and sign, from a triangularizer.

@@ -12,6 +12,7 @@ from jtri_manopt._base.linalg import (
     read_only,
     safe_norm,
 )
+from jtri_manopt._base.mixtures import divided, is_singular
 from jtri_manopt._base.summary import summary
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.tensor._observable.problem import (
@@ -20,7 +21,6 @@ from jtri_manopt.tensor._observable.problem import (
     reduction_of,
 )
 from jtri_manopt.tensor._products import full_tensor
-from jtri_manopt.tensor._theta import divided, is_singular
 
 
 class TensorTruth:
