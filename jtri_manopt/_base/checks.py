@@ -1,5 +1,6 @@
 """Input checks: each returns a fresh double-precision array or names the fault."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -15,6 +16,7 @@ from jtri_manopt._base.linalg import (
     reorthonormalize,
     safe_norm,
 )
+from jtri_manopt._base.memory import check_family_fits, check_fits
 
 # Admits a point that was computed or stored in single precision.
 _ORTHOGONALITY_TOLERANCE = 1e-5
@@ -23,6 +25,7 @@ _ORTHOGONALITY_TOLERANCE = 1e-5
 def as_array(values: Any, name: str) -> Array:
     """Convert to a dense array of numbers of any type; it may be the caller's own."""
     if scipy.sparse.issparse(values):
+        check_fits(8 * math.prod(values.shape), f"a dense copy of {name}")
         values = values.toarray()
     if np.ma.is_masked(values):
         raise ValueError(
@@ -46,6 +49,8 @@ def as_numbers(values: Any, name: str, *, copy: bool = True) -> Array:
     """Convert to a finite, C-ordered float64 or complex128 array."""
     array = as_array(values, name)
     dtype = complex if array.dtype.kind == "c" else float
+    if copy or array.dtype != dtype or not array.flags.c_contiguous:
+        check_fits(array.size * np.dtype(dtype).itemsize, f"a copy of {name}")
     array = array.astype(dtype, order="C", copy=copy)
     if not np.isfinite(array).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
@@ -62,6 +67,8 @@ def as_matrices(matrices: Any) -> tuple[Array, float]:
 
     The second value is the machine epsilon of the coarsest type that they came in.
     """
+    if getattr(matrices, "ndim", 0) in (2, 3):
+        check_family_fits(matrices.shape, _is_complex(matrices))
     matrices = _gather(matrices)
     stack = as_numbers(matrices, "matrices")
     if stack.size == 0:
@@ -87,6 +94,10 @@ def precision_of(matrices: Any) -> float:
     return max([EPS, *(float(np.finfo(t).eps) for t in types if t.kind in "fc")])
 
 
+def _is_complex(array: Any) -> bool:
+    return getattr(getattr(array, "dtype", None), "kind", "") == "c"
+
+
 def _gather(matrices: Any) -> Any:
     """Turn an iterable into a list of dense items that share one shape."""
     is_array = getattr(getattr(matrices, "dtype", None), "kind", "O") != "O"
@@ -96,7 +107,10 @@ def _gather(matrices: Any) -> Any:
         return matrices
     if hasattr(matrices, "__array__"):
         matrices = np.asarray(matrices)
-    items = [m.toarray() if scipy.sparse.issparse(m) else m for m in matrices]
+    items = list(matrices)
+    if items and getattr(items[0], "ndim", 0) == 2:
+        check_family_fits((len(items), *items[0].shape), _is_complex(items[0]))
+    items = [as_array(m, "a matrix") if scipy.sparse.issparse(m) else m for m in items]
     shapes = []
     for index, item in enumerate(items):
         if np.ma.is_masked(item):

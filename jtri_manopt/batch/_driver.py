@@ -11,6 +11,7 @@ import numpy as np
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array
+from jtri_manopt._base.memory import check_fits
 from jtri_manopt._base.progress import progress_bar
 from jtri_manopt._base.status import ConvergenceWarning, Status, warn
 from jtri_manopt._triangular.family import Family
@@ -77,13 +78,16 @@ class _Collector:
     def __init__(
         self, task: Task, total: int, count: int, size: int, is_complex: bool
     ) -> None:
-        self.arrays = {
-            name: np.zeros(total, bool) for name in ("converged", "compiled")
-        }
+        self.arrays: dict[str, Array] = {}
+        needed = 0
         for name, axes in task.shapes.items():
             shape = (total, *({"N": count, "d": size}[axis] for axis in axes))
             dtype = complex if is_complex and name in _IN_THE_FIELD else float
+            needed += math.prod(shape) * np.dtype(dtype).itemsize
+            check_fits(needed, f"the result of {total:,} problems")
             self.arrays[name] = np.full(shape, np.nan, dtype)
+        for name in ("converged", "compiled"):
+            self.arrays[name] = np.zeros(total, bool)
         self.failures: dict[int, str] = {}
 
     def store(self, where: Any, fields: dict[str, Any], is_compiled: bool) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array, binary_scale, squared_norm
+from jtri_manopt._base.memory import check_fits
 
 # The paper's noise need not be symmetric, so this share passes as noise.
 _LARGEST_ASYMMETRY = 0.05
@@ -28,6 +29,7 @@ def as_tensor(values: Any, mask: Any = None) -> tuple[Array, Array | None]:
         )
     if tensor.size == 0:
         raise ValueError(f"tensor is empty: its shape is {tensor.shape}")
+    check_fits(2 * tensor.size, "finding the gaps of this tensor")
     missing = missing | np.isnan(tensor)
     if mask is not None:
         observed = checks.as_shaped(mask, "mask", tensor.shape)

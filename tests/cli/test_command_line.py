@@ -52,7 +52,9 @@ def test_each_format_gives_the_eigenvalues(tmp_path, name, save):
     ("name", "save", "cause"),
     [
         ("a.npy", lambda p: None, "No such file"),
-        ("a.csv", lambda p: p.write_text("1,2"), "unknown file type"),
+        ("a.xlsx", lambda p: p.write_text("1,2"), "unknown file type"),
+        ("a.mat", lambda p: p.write_text("# Created by Octave 9\n# name: A"), "Octave"),
+        ("a.mat", lambda p: p.write_bytes(b"Octave-1-L\0\1"), "Octave"),
         ("a.npy", lambda p: p.touch(), "empty"),
         ("a.npy", lambda p: p.write_bytes(pickle.dumps([1])), "never loaded"),
         ("a.npy", lambda p: np.save(p, cells(np.array)), "never loaded"),
@@ -66,8 +68,8 @@ def test_each_format_gives_the_eigenvalues(tmp_path, name, save):
         ("a.npy", lambda p: np.save(p, np.nan * STACK), "NaN"),
         ("a.mat", lambda p: p.write_bytes(b"MATLAB 7.3 MAT-file".ljust(600)), "'-v7'"),
         ("a.mat", lambda p: p.write_text("some text"), "not a readable"),
-        ("a.mat", lambda p: scipy.io.savemat(p, {"M": STACK[:2]}), "permute"),
-        ("a.mat", lambda p: scipy.io.savemat(p, {"M": {"a": 1}}), "numbers"),
+        ("a.mat", lambda p: scipy.io.savemat(p, {"M": STACK[:, :2]}), "d x d x N"),
+        ("a.mat", lambda p: scipy.io.savemat(p, {"M": {"a": 1}}), "holds M.a"),
     ],
 )
 def test_bad_file_gets_one_line(tmp_path, capsys, name, save, cause):
@@ -110,3 +112,16 @@ def test_amino_acid_shares(shared_file, tmp_path, capsys):
     with np.load(output) as saved:
         shares = scipy.io.loadmat(path)["shares"]
         assert eigenvalue_error(saved["eigenvalues"], shares) < 0.03
+
+
+def test_sigma_reports_the_clusters(tmp_path, capsys):
+    np.save(tmp_path / "a.npy", np.diag([1.0, 1, 3]))
+    assert main([str(tmp_path / "a.npy"), "--sigma", "1e-6"]) == 0
+    assert "cluster of multiplicity 2" in capsys.readouterr().out
+
+
+def test_the_roots_of_a_polynomial_system(shared_file, tmp_path):
+    path, output = shared_file("katsura7.npz"), tmp_path / "out.npz"
+    assert main([str(path), "--variable", "matrices", "--output", str(output)]) == 0
+    with np.load(output) as saved, np.load(path) as given:
+        assert eigenvalue_error(saved["eigenvalues"], given["roots"]) < 1e-10

@@ -1,0 +1,183 @@
+"""Parse the arguments, read the files, solve and report."""
+
+import argparse
+import os
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jtri_manopt._base.checks import as_level
+from jtri_manopt._base.status import ConvergenceWarning
+from jtri_manopt._cli import formats, output
+from jtri_manopt._cli.choice import Reader
+from jtri_manopt.certificates import APosteriori, Enclosure, Sharp
+from jtri_manopt.eig import joint_eig
+from jtri_manopt.ground_truth import GroundTruth
+from jtri_manopt.optimizers._result import Callback, Iteration
+from jtri_manopt.schur import joint_schur
+
+# As a shell reports these two signals.
+_INTERRUPTED, _CLOSED_PIPE = 130, 141
+_PROGRESS_SECONDS = 1.0
+
+
+class _Failure(Exception):
+    """A fault in the input or the output, worded on one line."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command; return 0, 1 for bad input, or 3 without convergence."""
+    options = _parser().parse_intermixed_args(arguments)
+    try:
+        return _run(options)
+    except _Failure as failure:
+        print(f"jtri_manopt: {failure}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("jtri_manopt: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more at its exit, and would complain then.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _CLOSED_PIPE
+
+
+def _run(options: argparse.Namespace) -> int:
+    matrices: list[Any] = []
+    target, lines = options.output, []
+    for path in options.files:
+        with _about(path):
+            if target and target.exists() and target.samefile(path):
+                raise ValueError("--output would overwrite the input")
+            notes: list[str] = []
+            variables = formats.variables(path, options.decimal, notes)
+            convention = "last" if path.suffix.lower() == ".mat" else "first"
+            reader = Reader(variables, options.layout, convention, notes)
+            found = reader.matrices(options.variable)
+            if matrices and found and np.shape(found[0]) != np.shape(matrices[0]):
+                raise ValueError(
+                    f"its matrices have shape {np.shape(found[0])}, and the first "
+                    f"file's have {np.shape(matrices[0])}"
+                )
+            matrices += found
+            lines.append(f"{path.name}: {'; '.join(notes) or 'one matrix'}")
+    if not options.files:
+        lines.append("No file given: solving a built-in example with noise 0.001.")
+        matrices = list(GroundTruth.random(4, 3, sigma=1e-3).matrices)
+    subject = options.files[0] if len(options.files) == 1 else "the matrices"
+    with _about(subject), warnings.catch_warnings(), _progress() as callback:
+        warnings.simplefilter("ignore", ConvergenceWarning)  # It is in the report.
+        callbacks = _callbacks(options.sigma)
+        result = joint_schur(matrices, certificates=callbacks, callback=callback)
+        eig = joint_eig(matrices) if options.eig else None
+        lines.append(output.report(result, eig))
+    if target is not None:
+        with _about(target):
+            output.write(target, result, eig)
+    print("\n".join(lines), flush=True)
+    return 0 if result.converged and (eig is None or eig.converged) else 3
+
+
+@contextmanager
+def _about(subject: Any) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, TypeError, MemoryError) as error:
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        if isinstance(error, MemoryError) and "memory" not in cause:
+            cause = f"out of memory. {cause}".strip()
+        raise _Failure(f"{subject}: {cause}") from None
+
+
+@contextmanager
+def _progress() -> Iterator[Callback | None]:
+    """On a terminal, keep one line up to date once a solve has taken a while."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    began, done, latest = time.perf_counter(), threading.Event(), [""]
+
+    def show() -> None:
+        line = ""
+        while not done.wait(_PROGRESS_SECONDS):
+            line = f"solving, {time.perf_counter() - began:.0f} s{latest[0]}".ljust(
+                len(line)
+            )
+            print(f"\r{line}", end="", file=sys.stderr, flush=True)
+        if line:
+            print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
+
+    def note(state: Iteration) -> None:
+        latest[0] = f": iteration {state.iteration}, cost {state.cost:.6g}"
+
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield note
+    finally:
+        done.set()
+        thread.join()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jtri",
+        description="Jointly triangularize matrices and print their joint eigenvalues.",
+    )
+    parser.add_argument(
+        "files",
+        nargs="*",
+        type=Path,
+        metavar="FILE",
+        help=".npy, .npz or .mat with a family, or files with one matrix each, also as "
+        ".mtx, .csv or text; without any, a built-in example is solved",
+    )
+    parser.add_argument(
+        "--variable",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a variable to read, or a struct's field such as run.M; may be repeated",
+    )
+    parser.add_argument(
+        "--layout",
+        choices=["first", "last"],
+        help="the axis that numbers the matrices in a stack: N x d x d, or d x d x N",
+    )
+    parser.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark in text"
+    )
+    parser.add_argument(
+        "--eig", action="store_true", help="add joint_eig's estimates and error bars"
+    )
+    parser.add_argument("--output", type=Path, help="write the result as .npz or .mat")
+    parser.add_argument(
+        "--sigma",
+        type=_sigma,
+        help="print error bounds for noise of at most this Frobenius norm on each "
+        "matrix, or for an estimate of it with --sigma estimate",
+    )
+    return parser
+
+
+def _sigma(text: str) -> float | str:
+    try:
+        return text if text == "estimate" else as_level(float(text), "sigma")
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a non-negative number or 'estimate', got {text!r}"
+        ) from None
+
+
+def _callbacks(sigma: float | str | None) -> list[Any]:
+    if sigma is None:
+        return []
+    level = None if sigma == "estimate" else sigma
+    return [Enclosure(level, clusters=True), Sharp(level), APosteriori(level)]

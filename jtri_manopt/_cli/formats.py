@@ -1,0 +1,184 @@
+"""List what a file holds, from its headers, and load a variable on demand."""
+
+import math
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from jtri_manopt._base.memory import check_fits
+from jtri_manopt._cli.text import read_table
+
+Kind = Literal["numbers", "image", "cell", "struct", "pickle", "other"]
+
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_OCTAVE = re.compile(rb"\AOctave-1-[LB]|^[#%] (Created by Octave|name: )", re.M)
+_MATLAB_NUMBERS = re.compile(r"double|single|sparse|logical|u?int\d+")
+
+
+class Variable(NamedTuple):
+    """One named thing in a file. ``load`` gives an array, a list or a dict."""
+
+    name: str
+    shape: tuple[int, ...]
+    kind: Kind
+    load: Callable[[], Any]
+
+
+def variables(path: Path, decimal: str | None, notes: list[str]) -> list[Variable]:
+    """Return the file's variables; a file of one array has one, without a name."""
+    with path.open("rb") as stream:
+        head = stream.read(512)
+    suffix = path.suffix.lower()
+    if not head:
+        raise ValueError("the file is empty")
+    if _OCTAVE.search(head) or (suffix == ".mat" and head.startswith(_HDF5)):
+        raise ValueError(
+            "this is one of Octave's own formats (text, binary or HDF5); save it again "
+            "with save('-v7', 'file.mat')"
+        )
+    if suffix == ".mat":
+        return _matlab_hdf5(path) if head.startswith(b"MATLAB 7.3") else _matlab(path)
+    if suffix in (".npy", ".npz"):
+        return _numpy(path, head)
+    if head.startswith(b"%%MatrixMarket") or ".mtx" in map(str.lower, path.suffixes):
+        with _reading("the Matrix Market file is damaged"):
+            shape = scipy.io.mminfo(path)[:2]
+        return [_lazy("", shape, "numbers", partial(scipy.io.mmread, path))]
+    if suffix in TEXT_SUFFIXES:
+        return [of_value("", read_table(path, decimal, notes))]
+    known = ", ".join([".npy", ".npz", ".mat", ".mtx", *TEXT_SUFFIXES])
+    raise ValueError(f"unknown file type; expected one of {known}")
+
+
+def of_value(name: str, value: Any) -> Variable:
+    """Describe a value that is loaded already."""
+    value = _plain(value)
+    if isinstance(value, dict | list):
+        kind: Kind = "struct" if isinstance(value, dict) else "cell"
+        return Variable(name, (len(value),), kind, lambda: value)
+    array = value if scipy.sparse.issparse(value) else np.asarray(value)
+    return Variable(name, array.shape, _kind(array.shape, array.dtype), lambda: array)
+
+
+def _plain(value: Any) -> Any:
+    """Turn SciPy's form of a cell array into a list, and of a struct into a dict."""
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.names and value.size == 1:
+        return {name: value[name].item() for name in value.dtype.names}
+    return list(value.ravel(order="F")) if value.dtype == object else value
+
+
+def _kind(shape: tuple[int, ...], dtype: np.dtype) -> Kind:
+    if dtype.hasobject:
+        return "pickle"
+    has_colours = len(shape) == 3 and shape[2] in (3, 4) and shape[0] > 4
+    if has_colours and dtype in (np.uint8, np.uint16):
+        return "image"
+    return "numbers" if dtype.kind in "biufc" else "other"
+
+
+@contextmanager
+def _reading(complaint: str) -> Iterator[None]:
+    """Word a reader's failure: the libraries have no one type of error."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise ValueError(f"{complaint} ({error})") from None
+
+
+def _lazy(name: str, shape: Any, kind: Kind, read: Callable[[], Any]) -> Variable:
+    @cache
+    def load() -> Any:
+        if kind == "pickle":
+            raise ValueError(
+                "it holds Python objects, and pickles are never loaded; save one "
+                "numeric (N, d, d) array"
+            )
+        check_fits(8 * math.prod(shape), f"reading {name or 'the array'}")
+        with _reading("the file is damaged"):
+            return _plain(read())
+
+    return Variable(name, tuple(map(int, shape)), kind, load)
+
+
+def _numpy(path: Path, head: bytes) -> list[Variable]:
+    def described(name: str, stream: Any, read: Callable[[], Any]) -> Variable:
+        header = np.lib.format.read_array_header_2_0
+        if np.lib.format.read_magic(stream) == (1, 0):
+            header = np.lib.format.read_array_header_1_0
+        shape, _, dtype = header(stream)
+        return _lazy(name, shape, _kind(shape, dtype), read)
+
+    def member(name: str) -> Any:
+        with np.load(path, allow_pickle=False) as archive:
+            return archive[name]
+
+    if not head.startswith((b"\x93NUMPY", b"PK")):
+        raise ValueError("not a NumPy file (pickles are never loaded)")
+    with _reading("the file is damaged"), path.open("rb") as file:
+        if not head.startswith(b"PK"):
+            return [described("", file, partial(np.load, path, allow_pickle=False))]
+        with zipfile.ZipFile(file) as archive:
+            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            return [
+                described(name, archive.open(f"{name}.npy"), partial(member, name))
+                for name in names
+            ]
+
+
+def _matlab(path: Path) -> list[Variable]:
+    def read(name: str) -> Any:
+        return scipy.io.loadmat(path, variable_names=[name])[name]
+
+    with _reading("not a readable MATLAB file; save it again with '-v7'"):
+        return _matlab_variables(scipy.io.whosmat(path), read)
+
+
+def _matlab_hdf5(path: Path) -> list[Variable]:
+    try:
+        import h5py
+        from pymatreader import read_mat
+    except ImportError:
+        raise ValueError(
+            "MATLAB v7.3 files need the extra 'matlab' (pip install pymatreader); or "
+            "save it again with '-v7'"
+        ) from None
+
+    def header(name: str, node: Any) -> tuple[str, Any, str]:
+        kind = np.bytes_(node.attrs.get("MATLAB_class", "double")).decode()
+        if "MATLAB_sparse" in node.attrs:
+            return name, (node.attrs["MATLAB_sparse"], len(node["jc"]) - 1), "sparse"
+        return name, getattr(node, "shape", (1, 1))[::-1], kind
+
+    complaint = "not a readable MATLAB v7.3 file; save it again with '-v7'"
+    with _reading(complaint), h5py.File(path) as file:
+        headers = [header(name, node) for name, node in file.items() if name[0] != "#"]
+    return _matlab_variables(headers, lambda name: read_mat(path, [name])[name])
+
+
+def _matlab_variables(headers: Any, read: Callable[[str], Any]) -> list[Variable]:
+    """MATLAB sorts M10 before M2, so sort by the numbers in the names."""
+
+    def natural(header: Any) -> list[Any]:
+        return [int(x) if x.isdigit() else x for x in re.split(r"(\d+)", header[0])]
+
+    found = []
+    for name, shape, kind in sorted(headers, key=natural):
+        if _MATLAB_NUMBERS.fullmatch(kind):
+            kind = _kind(shape, np.dtype(kind if "int" in kind else float))
+        elif kind not in ("cell", "struct"):
+            kind = "other"
+        found.append(_lazy(name, shape, kind, partial(read, name)))
+    return found

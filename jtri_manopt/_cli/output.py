@@ -1,0 +1,109 @@
+"""Word the results, and write them to a file."""
+
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+from scipy.optimize import linear_sum_assignment
+
+from jtri_manopt._base.linalg import Array, binary_scale, squared_gaps
+from jtri_manopt.certificates import Bound
+from jtri_manopt.eig import EigResult
+from jtri_manopt.solve import SchurResult
+
+FORMAT_VERSION = 1
+# A longer table is abridged: that is some pages.
+_MOST_PRINTED = 5000
+
+
+def report(result: SchurResult, eig: EigResult | None) -> str:
+    """Return what the command prints."""
+    count, size = result.eigenvalues.shape
+    lines = [
+        f"{count} matrices of size {size} x {size}",
+        "Joint eigenvalues (a row for each matrix, a column for each eigenvalue):",
+        _table(result.eigenvalues, 6),
+        f"Relative residual: {result.relative_residual:.3g}",
+        f"Cost: {result.cost:.6g}",
+        f"Status: {result.status} after {result.iterations} Gauss-Newton "
+        f"iterations: {result.status.message}",
+        *(_bound_lines(b, result.eigenvalues) for b in result.certificates.values()),
+    ]
+    if eig is not None:
+        found = _eig_arrays(result, eig)
+        lines += [
+            f"Estimates by joint_eig ({eig.method}; {eig.status}), in the same order:",
+            _table(found["eig_eigenvalues"], 8),
+            "Their standard errors (first-order estimates):",
+            _table(found["eig_standard_errors"], 2),
+            *([eig.reason.capitalize()] if eig.reason else []),
+        ]
+    return "\n".join(lines)
+
+
+def write(path: Path, result: SchurResult, eig: EigResult | None) -> None:
+    """Write a .mat file if that is the suffix, or else .npz: whole or not at all."""
+    names = ["point", "triangular", "eigenvalues", "cost", "relative_residual"]
+    arrays = {name: getattr(result, name) for name in [*names, "converged"]}
+    arrays |= {"status": str(result.status), "format_version": FORMAT_VERSION}
+    arrays |= {} if eig is None else _eig_arrays(result, eig)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            if path.suffix.lower() == ".mat":
+                pages = np.moveaxis(result.triangular, 0, -1)
+                scipy.io.savemat(stream, arrays | {"triangular": pages})
+            else:
+                np.savez(stream, **arrays)
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _table(values: Array, digits: int) -> str:
+    table = np.array2string(values, precision=digits, threshold=_MOST_PRINTED)
+    is_abridged = values.size > _MOST_PRINTED
+    return table + "\n(abridged: --output keeps them all)" * is_abridged
+
+
+def _eig_arrays(result: SchurResult, eig: EigResult) -> dict[str, Any]:
+    """Return the estimates, with their columns in the order of the triangles'."""
+    both, size = np.hstack([result.eigenvalues, eig.eigenvalues]), len(result.point)
+    distances = squared_gaps(both / binary_scale(both, axis=1)[:, None])
+    order = linear_sum_assignment(distances[:size, size:])[1]
+    arrays = {
+        f"eig_{name}": getattr(eig, name)
+        for name in ("eigenvalues", "standard_errors", "eigenvectors")
+    }
+    return {name: a[:, order] for name, a in arrays.items() if a is not None}
+
+
+def _bound_lines(bound: Bound, eigenvalues: Array) -> str:
+    kind = f"{bound.kind}, estimated noise" if bound.estimated else bound.kind
+    if not bound.valid:
+        return f"{bound.name} ({kind}): no bound: {bound.reason}"
+    # A certificate may have its own centers, and we print the diagonals.
+    errors = bound.radius + np.abs(bound.center - eigenvalues)
+    # The factor keeps a bound from being rounded down in print.
+    lines = [
+        f"{bound.name} ({kind}): alpha <= {1.005 * bound.alpha:.3g}, "
+        f"eigenvalue errors <= {1.005 * errors.max():.3g}"
+    ]
+    labels = getattr(bound, "labels", np.arange(errors.shape[1]))
+    is_single = np.bincount(labels)[labels] == 1
+    for label in np.unique(labels[~is_single]):
+        columns = np.flatnonzero(labels == label)
+        lines.append(
+            f"  cluster of multiplicity {len(columns)}, columns {columns.tolist()}: "
+            f"errors <= {1.005 * errors[:, columns].max():.3g}"
+        )
+    if len(lines) > 1 and is_single.any():
+        lines.append(
+            f"  the others: errors <= {1.005 * errors[:, is_single].max():.3g}"
+        )
+    return "\n".join(lines)

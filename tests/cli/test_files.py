@@ -1,0 +1,219 @@
+"""Files as people save them."""
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from families import triangularizable
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import eigenvalue_error
+
+import jtri_manopt as jt
+from jtri_manopt.__main__ import main
+from jtri_manopt._cli.text import read_table
+
+TRUTH = jt.GroundTruth.random(3, 3, sigma=1e-8)
+A, B, C = TRUTH.matrices
+SEPARATE, PAGES = {"A": A, "B": B, "C": C}, np.moveaxis(TRUTH.matrices, 0, -1)
+PIXELS = np.random.default_rng(0).integers(256, size=(8, 8, 3))
+
+
+@pytest.fixture
+def solved(tmp_path, monkeypatch, capsys):
+    def run(*arguments, expected=TRUTH.eigenvalues):
+        assert main([*arguments, "--output", "out.npz"]) == 0
+        with np.load("out.npz") as saved:
+            assert eigenvalue_error(saved["eigenvalues"], expected) < 1e-7
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+@pytest.mark.parametrize(
+    ("workspace", "used"),
+    [
+        (SEPARATE | {"options": np.array([[1e-6, 100]], object), "n": 3}, "A, B, C"),
+        (SEPARATE | {"photo": PIXELS.astype(np.uint8)}, "A, B, C"),
+        (SEPARATE | {"photo": PIXELS / 255}, "A, B, C"),
+        ({"M10": C, "M2": B, "M1": A}, "M1, M2, M10"),
+        ({"M": PAGES, "U": PIXELS[..., 0], "V": PIXELS[..., 1]}, "M"),
+        ({"run": {"M": PAGES, "date": "today"}, "n": 3}, "run.M"),
+        ({"run": {"inner": SEPARATE}}, "run.inner.A, run.inner.B, run.inner.C"),
+    ],
+)
+def test_the_family_in_a_workspace(workspace, used, solved):
+    scipy.io.savemat("a.mat", workspace)
+    assert f"used {used}" in solved("a.mat")
+
+
+def test_named_variables_and_fields_come_in_the_order_given(solved):
+    scipy.io.savemat("a.mat", {"A": A, "X": B.T, "run": {"C": C}})
+    names = ["--variable", "run.C", "--variable", "A"]
+    assert "used run.C, A" in solved(
+        "a.mat", *names, expected=TRUTH.eigenvalues[[2, 0]]
+    )
+
+
+def test_an_archive_with_unnamed_arrays_and_pickled_notes(solved):
+    np.savez("a.npz", A, B, C, notes={"by": "a script"})
+    assert "used arr_0, arr_1, arr_2" in solved("a.npz")
+
+
+@pytest.mark.parametrize("commutes", [True, False])
+@pytest.mark.parametrize(("axis", "layout"), [(0, "N x d x d"), (2, "d x d x N")])
+def test_the_data_tell_the_axis_of_a_cube(axis, layout, commutes, solved):
+    matrices, expected = TRUTH.matrices, TRUTH.eigenvalues
+    if not commutes:
+        matrices, expected = triangularizable(4, 4, 0, 0)
+    np.save("a.npy", np.moveaxis(matrices, 0, axis))
+    scipy.io.savemat("a.mat", {"M": np.moveaxis(matrices, 0, axis)})
+    for name in ("a.npy", "a.mat"):
+        assert layout in solved(name, expected=expected)
+
+
+def test_the_flag_settles_a_cube_that_has_two_readings(solved):
+    cube = np.einsum("i,j,k->ijk", [1, 2], [3, 4], [1, 5])
+    np.save("a.npy", cube)
+    assert "--layout" in solved("a.npy", expected=[[23, 0], [46, 0]])
+    shown = solved("a.npy", "--layout", "last", expected=[[11, 0], [55, 0]])
+    assert "d x d x N" in shown
+
+
+def test_files_with_one_matrix_each(solved, capsys):
+    np.save("a.npy", A)
+    scipy.io.mmwrite("b.mtx", scipy.sparse.coo_array(B))
+    np.savetxt("c.csv", C, delimiter=",")
+    solved("a.npy", "b.mtx", "c.csv")
+    np.savetxt("c.csv", np.eye(2))
+    assert main(["a.npy", "c.csv"]) == 1
+    assert "c.csv: its matrices have shape (2, 2)" in capsys.readouterr().err
+
+
+def save_as_hdf5(path, fill):
+    """Lay a file out as MATLAB's -v7.3 does: a header, and transposed arrays."""
+
+    def add(group, name, array, kind="double"):
+        if np.iscomplexobj(array):
+            array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+        dataset = group.create_dataset(name, data=array.T)
+        dataset.attrs["MATLAB_class"] = np.bytes_(kind)
+        return dataset
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        fill(file, add)
+    with open(path, "r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def as_struct(file, add):
+    file.create_group("run").attrs["MATLAB_class"] = np.bytes_("struct")
+    add(file["run"], "M", PAGES)
+
+
+def as_cell(file, add):
+    items = [add(file.require_group("#refs#"), k, m).ref for k, m in SEPARATE.items()]
+    add(file, "M", np.array([items], h5py.ref_dtype), "cell")
+
+
+@pytest.mark.parametrize(
+    "fill",
+    [
+        lambda file, add: add(file, "M", PAGES),
+        lambda file, add: add(file, "M", PAGES + 0j),
+        lambda file, add: [add(file, *item) for item in SEPARATE.items()],
+        as_struct,
+        as_cell,
+    ],
+)
+def test_matlab_version_7_3(fill, solved):
+    save_as_hdf5("a.mat", fill)
+    solved("a.mat")
+    with np.load("out.npz") as saved:
+        point = saved["point"]
+        assert_allclose(point @ saved["triangular"] @ point.conj().T, TRUTH.matrices)
+
+
+def test_a_real_mat_file_with_the_estimates(tmp_path, capsys):
+    truth = jt.GroundTruth.random(4, 3, 20)
+    np.save(tmp_path / "a.npy", truth.matrices)
+    arguments = [tmp_path / "a.npy", "--eig", "--output", tmp_path / "out.mat"]
+    assert main([*map(str, arguments)]) == 0
+    assert "standard errors" in capsys.readouterr().out
+    saved = scipy.io.loadmat(tmp_path / "out.mat")
+    assert_array_equal(np.einsum("iin->ni", saved["triangular"]), saved["eigenvalues"])
+    expected = jt.joint_eig(truth.matrices).eigenvalues
+    assert eigenvalue_error(saved["eig_eigenvalues"], expected) == 0
+    shifts = abs(saved["eig_eigenvalues"] - saved["eigenvalues"])
+    assert (shifts < 10 * saved["eig_standard_errors"]).all()
+
+
+def table(tmp_path, text, encoding="utf-8", decimal=None):
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    return read_table(tmp_path / "a.csv", decimal, [])
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]
+)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5,-2\n30,4e-1",
+        "   1.5000000e+00  -2.0000000e+00\r\n   3.0D+01   4.0000000e-01\r\n",
+        "# from NumPy\n1.5 -2\n\n30 .4\n\n",
+        "sep=;\n1,5;-2\n30;0,4",
+        "1,5\t-2\n30\t0,4",
+        "1,5 -2\n30 0,4",
+        '"1,5","-2"\n"30","0,4"',
+        "Größe 1, run 2\n\nx,y\n1.5,-2,\n,,\n30,0.4,\nend of data",
+        "Matrix 1\n1.5 -2\n30 0.4",
+        ",i,j\ni,1.5,-2\nj,30,0.4",
+        ",0,1\n0,1.5,-2\n1,30,0.4",
+        "0,1\n1.5,-2\n30,0.4",
+        '"V1" "V2"\n"1" 1.5 -2\n"2" 30 0.4',
+        ";;\n;1,5;-2\n;30;0,4",
+    ],
+)
+def test_spellings_of_one_matrix(tmp_path, text, encoding):
+    assert table(tmp_path, text, encoding).tolist() == [[1.5, -2], [30, 0.4]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        " (1.5e+00+2.0e+00j)  (-0.0e+00+-1.0e+00j)\n (3+0j) (4-5e-1j)",
+        "1.5+2i,-1i\n3,4-0.5i",
+        "1.5 + 2i   0 - 1i\n3 + 0i   4 - 0.5i",
+        "1,5+2i;−1i\n3;4-0,5i",
+    ],
+)
+def test_complex_numbers(tmp_path, text):
+    assert table(tmp_path, text).tolist() == [[1.5 + 2j, -1j], [3, 4 - 0.5j]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,2,3\n4,5,6\n7,8,9\n1,1,2\n", "4 x 3"),
+        ("1,2\n3,x", "line 2: 'x' is not a number"),
+        ("5,x,3\n4,5,6\n7,8,9", "2 x 3, after it skipped line 1"),
+        ("1,2,3\n4,,6\n7,8,9", "line 2: a value is missing"),
+        ("1,2,3\n4,5\n7,8,9", "line 2 has 2 values"),
+        ("1,2\n3,(4)", r"'\(4\)' is not a number"),
+        ("1,234\t2\n3\t4", "decimals or thousands; pass --decimal"),
+        ("1,5;2.5\n3;4", "'2.5' is not a number with the decimal mark ','"),
+        ("nothing here", "no numbers"),
+    ],
+)
+def test_what_is_unclear_names_its_cause(tmp_path, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        table(tmp_path, text)
+
+
+def test_thousands(tmp_path):
+    assert table(tmp_path, "1,234\t2\n3\t4", decimal=".")[0, 0] == 1234
+    assert table(tmp_path, "1,234\t2\n3\t4", decimal=",")[0, 0] == 1.234
+    assert table(tmp_path, '"1,234.5",2\n3,4')[0, 0] == 1234.5
+    assert table(tmp_path, "1.234,5;2\n3;4")[0, 0] == 1234.5
