@@ -97,18 +97,20 @@ def _body(rows: list[Row]) -> tuple[list[Row], list[str]]:
     has_labels = not _is_number(rows[-1][1][0]) and width > 1
 
     def is_heading(cells: list[str]) -> bool:
-        has_text = any(cell and not _is_number(cell) for cell in cells[has_labels:])
-        return has_text or (len(cells) < width and not any(map(_is_number, cells[:1])))
+        texts = [not _is_number(cell) for cell in cells[has_labels:] if cell]
+        is_short = len(cells) < width and not any(map(_is_number, cells[:1]))
+        return is_short or 2 * sum(texts) >= len(texts)
 
     while len(rows) > 1 and is_heading(rows[0][1]):
         skipped.append(f"skipped line {rows.pop(0)[0]}")
     first = rows[0][1]
     has_corner = not _is_number(first[0]) and _counts(first[1:]) and len(rows) == width
-    is_above = _counts(first) and len(rows) == len(first) + 1
+    is_above = first[0] == "0" and _counts(first) and len(rows) == len(first) + 1
     if len(rows) > 1 and (has_corner or is_above):
         skipped.append(f"skipped the column numbers in line {rows.pop(0)[0]}")
     labels = [cells[0] for _, cells in rows]
-    if width == len(rows) + 1 and (_counts(labels) or not any(map(_is_number, labels))):
+    is_index = width == len(rows) + 1 and _counts(labels)
+    if is_index or (has_labels and not any(map(_is_number, labels))):
         rows, width = [(number, cells[1:]) for number, cells in rows], width - 1
         skipped.append("skipped the row labels")
     for number, cells in rows:

@@ -78,7 +78,7 @@ def fitted(
             break
         energies = squared_modulus(full_tensor(model.point) - weighted).sum(axis=(1, 2))
         freedoms = _freedoms(model.point[0])
-        if not are_uneven(energies, freedoms):
+        if not (np.ptp(shares) or are_uneven(energies, freedoms)):
             break
         shares = shares * np.sqrt(energies / freedoms)
         shares = np.maximum(shares / shares.max(), 1 / _WIDEST_RATIO)

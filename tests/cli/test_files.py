@@ -198,7 +198,7 @@ def test_complex_numbers(tmp_path, text):
     [
         ("1,2,3\n4,5,6\n7,8,9\n1,1,2\n", "4 x 3"),
         ("1,2\n3,x", "line 2: 'x' is not a number"),
-        ("5,x,3\n4,5,6\n7,8,9", "2 x 3, after it skipped line 1"),
+        ("5,x,3\n4,5,6\n7,8,9", "line 1: 'x' is not a number"),
         ("1,2,3\n4,,6\n7,8,9", "line 2: a value is missing"),
         ("1,2,3\n4,5\n7,8,9", "line 2 has 2 values"),
         ("1,2\n3,(4)", r"'\(4\)' is not a number"),

@@ -106,3 +106,21 @@ def test_bad_pencils_name_their_cause():
         jt.joint_eig(matrices, b=b)
     with pytest.raises(ValueError, match=r"b must have shape \(3, 3\)"):
         jt.joint_eig(matrices, b=np.eye(2))
+
+
+@pytest.mark.parametrize("length", [2, 3, 4])
+def test_a_chain_at_infinity_does_not_swallow_a_large_eigenvalue(length):
+    b = scipy.linalg.block_diag(np.diag([1, 0.5, 1e-5]), np.eye(length, k=1))
+    left, right = (basis(np.random.default_rng(seed), len(b), 2) for seed in (0, 1))
+    result = jt.joint_eig(left @ right, b=left @ b @ right)
+    expected = [1, 2, 1e5, *[np.inf] * length]
+    assert_allclose(np.sort(result.eigenvalues[0].real), expected, rtol=1e-6)
+    assert "defective" in result.reason
+
+
+def test_only_the_ratios_of_the_weights_matter():
+    matrices, b, _ = pencils.noisy(0, 5, 3, 5, 1e-5)
+    first, second = (
+        jt.joint_eig(matrices, b=b, weights=[w, w, 2 * w]) for w in (1, 1e10)
+    )
+    assert_allclose(first.standard_errors, second.standard_errors, rtol=1e-3)

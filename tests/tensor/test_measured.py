@@ -25,7 +25,7 @@ def planted(shape, rank, seed=0, is_complex=False):
     return tensorly.cp_to_tensor((None, factors)), factors
 
 
-@pytest.mark.parametrize("share", [0, 0.3])
+@pytest.mark.parametrize("share", [0, 0.3, 0.7])
 @pytest.mark.parametrize("shape", [(3, 4, 2), (3, 2, 4, 2), (2, 3, 2, 2, 3)], ids=str)
 def test_the_model_matches_autograd(shape, share):
     rng = np.random.default_rng(0)
@@ -82,6 +82,18 @@ def test_the_three_ways_to_mark_gaps_agree_and_the_error_skips_them():
     expected = np.linalg.norm(misfit) / np.linalg.norm(tensor[observed])
     assert fit.relative_error == pytest.approx(expected)
     assert f"{1 - observed.mean():.1%}" in repr(pickle.loads(pickle.dumps(fit)))
+
+
+@pytest.mark.parametrize("case", ["rank too high", "two islands", "a lone entry"])
+def test_gaps_that_the_rest_does_not_determine(case):
+    i, j, k = np.indices((10, 10, 10))
+    observed = {
+        "rank too high": np.random.default_rng(0).random(i.shape) > 0.3,
+        "two islands": (i < 5) == (j < 5),
+        "a lone entry": (i > 0) | (j + k == 0),
+    }[case]
+    with pytest.warns(RuntimeWarning, match="do not determine"):
+        jt.cp(planted(i.shape, 3)[0], 5 if "rank" in case else 3, mask=observed)
 
 
 def test_a_symmetric_tensor_with_gaps():

@@ -62,7 +62,8 @@ def cp(
         If the iteration stops early, or the components diverge because no best fit
         of this rank exists. ``result.status`` says which.
     RuntimeWarning
-        If the tensor has fewer independent components than ``rank``.
+        If the tensor has fewer independent components than ``rank``, or its observed
+        entries do not determine the missing ones.
     """
     array, missing = _input.as_tensor(tensor, mask)
     rank = checks.as_count(rank, "rank")
@@ -79,6 +80,12 @@ def cp(
     )
     fit = _best_fit(data, rank, symmetric, limit, np.random.default_rng(rng))
     warn_unless_converged(fit.status, "cp")
+    is_fitted = refine and data.energy and fit.status is Status.CONVERGED
+    if is_fitted and missing is not None and fit.model.leaves_gaps_open():
+        warn(
+            f"the observed entries do not determine the missing ones at rank={rank}: "
+            "other factors fit them as well; try a lower rank"
+        )
     point = fit.model.point
     in_order = point if symmetric else [point[k] for k in np.argsort(modes)]
     weights, factors = normal_form(in_order, rank)

@@ -8,17 +8,25 @@ from itertools import combinations
 import numpy as np
 import scipy.sparse
 
-from jtri_manopt._base.linalg import EPS, Array, squared_norm
+from jtri_manopt._base.linalg import EPS, Array, inner, patternless, squared_norm
 from jtri_manopt.optimizers._linearization import Linearization, decrement
+from jtri_manopt.optimizers._step import solve_normal_equations
 from jtri_manopt.tensor._cp.normal import NormalOperator, stacked
 from jtri_manopt.tensor._products import balanced, contracted, khatri_rao, row_blocks
 
+# Half the digits: less curvature than this share is none.
+_UNSEEN = 1e-8
+
 
 class Gaps:
-    """The missing entries: as a ``mask``, and as a tuple of ``indices``."""
+    """The ``mask`` of the missing entries, and the ``share`` of the others.
+
+    ``indices`` lists whichever are fewer: the observed ones if ``share < 0.5``.
+    """
 
     def __init__(self, mask: Array) -> None:
-        self.mask, self.indices = mask, np.nonzero(mask)
+        self.mask, self.share = mask, 1 - float(mask.mean())
+        self.indices = np.nonzero(~mask if self.share < 0.5 else mask)
 
 
 class CPModel(Linearization):
@@ -60,14 +68,31 @@ class CPModel(Linearization):
         return self._gradient
 
     def normal(self, step: Array) -> Array:
-        result = self._normal(step)
-        if self._gaps is not None:
-            jacobian, transpose = self._missing_rows
-            result -= (transpose @ (jacobian @ step.ravel())).reshape(step.shape)
-        return result
+        if self._gaps is None:
+            return self._normal(step)
+        jacobian, transpose = self._listed_rows
+        listed = (transpose @ (jacobian @ step.ravel())).reshape(step.shape)
+        if self._gaps.share < 0.5:
+            return self._gaps.share * self._normal(step, rescalings_only=True) + listed
+        return self._normal(step) - listed
 
     def precondition(self, vector: Array, damping: float) -> Array:
-        return self._normal.solve(vector, damping)
+        share = 1 if self._gaps is None else self._gaps.share
+        return self._normal.solve(vector, damping / share) / share
+
+    def leaves_gaps_open(self) -> bool:
+        """Test whether some step changes missing entries and no observed one.
+
+        Solving ``JᵀJ y = JᵀJ x`` finds all of ``x`` but such a step.
+        """
+        step = (
+            patternless(self._stacked.size).reshape(self._stacked.shape)
+            + 0 * self._stacked
+        )
+        unseen = step - solve_normal_equations(self, self.normal(step), 0.0, 1e-8).step
+        whole = inner(unseen, self._normal(unseen))
+        is_lost = whole > _UNSEEN * inner(step, self._normal(step))
+        return is_lost and inner(unseen, self.normal(unseen)) < _UNSEEN * whole
 
     def hessian(self, step: Array) -> Array:
         result, parts = self.normal(step), self._parts
@@ -113,8 +138,8 @@ class CPModel(Linearization):
         return NormalOperator(self._stacked, self._parts)
 
     @cached_property
-    def _missing_rows(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csc_array]:
-        """The rows that ``J`` would have for the missing entries, and their adjoint."""
+    def _listed_rows(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csc_array]:
+        """The rows of a full ``J`` for the listed entries, and their adjoint."""
         assert self._gaps is not None
         pairs = zip(self._parts, self._gaps.indices, strict=True)
         rows = np.transpose([part.start + indices for part, indices in pairs])

@@ -42,17 +42,21 @@ class NormalOperator:
         others = np.where(same[:, None] | same, 1, grams).prod(axis=2)
         self._gammas = others[range(order), range(order)]
         sizes = np.diag(grams[0].diagonal().real ** (order - 2))
-        self._coupling = ~same * others + (order * same - 1) * sizes
+        self._rescalings = (order * same - 1) * sizes
+        self._coupling = ~same * others + self._rescalings
         self._inverse: tuple[float, list[Array], Array | None] = (np.nan, [], None)
 
-    def __call__(self, step: Array) -> Array:
-        """Apply the operator to a step shaped like the point."""
+    def __call__(self, step: Array, rescalings_only: bool = False) -> Array:
+        """Apply the operator, or its added part, to a step shaped like the point."""
         modes = list(zip(self._parts, self._factors, strict=True))
         overlaps = np.array([adjoint(factor) @ step[part] for part, factor in modes])
-        mixes = (self._coupling * overlaps).sum(axis=1)
+        coupling = self._rescalings if rescalings_only else self._coupling
+        mixes = (coupling * overlaps).sum(axis=1)
         result = np.zeros_like(step)
         for (part, factor), gamma, mix in zip(modes, self._gammas, mixes, strict=True):
-            result[part] += step[part] @ gamma.T + factor @ mix.T
+            result[part] += factor @ mix.T
+            if not rescalings_only:
+                result[part] += step[part] @ gamma.T
         return result
 
     def solve(self, vector: Array, damping: float) -> Array:
