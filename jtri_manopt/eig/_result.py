@@ -1,8 +1,8 @@
 """What `joint_eig` returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -138,9 +138,38 @@ def clusters_of(labels: Array, eigenvalues: Array) -> tuple[Cluster, ...]:
     groups: dict[int, list[int]] = {}
     for index, label in enumerate(labels.tolist()):
         groups.setdefault(label, []).append(index)
-    # Part by part, as a complex infinity does not survive a division.
-    means = [eigenvalues[:, group].real.mean(axis=1) for group in groups.values()]
-    if np.iscomplexobj(eigenvalues):
-        parts = [eigenvalues[:, group].imag.mean(axis=1) for group in groups.values()]
-        means = [real + 1j * part for real, part in zip(means, parts, strict=True)]
+    # The members of an infinite cluster are equal, and would not survive a division.
+    means = [
+        eigenvalues[:, group].mean(axis=1)
+        if len(group) > 1 and np.isfinite(eigenvalues[0, group[0]])
+        else eigenvalues[:, group[0]].copy()
+        for group in groups.values()
+    ]
     return tuple(map(Cluster, map(tuple, groups.values()), means))
+
+
+def labels_of(result: EigResult) -> Array:
+    """Invert `clusters_of`."""
+    labels = np.empty(result.eigenvalues.shape[1], int)
+    for label, cluster in enumerate(result.clusters):
+        labels[[*cluster.indices]] = label
+    return labels
+
+
+def in_order(result: EigResult, order: Array) -> EigResult:
+    """Return the result with its columns permuted."""
+    if (np.diff(order) > 0).all():
+        return result
+    eigenvalues, vectors = result.eigenvalues[:, order], result.eigenvectors
+    return replace(
+        result,
+        eigenvalues=eigenvalues,
+        eigenvectors=None if vectors is None else vectors[:, order],
+        backward_errors=result.backward_errors[order],
+        clusters=clusters_of(labels_of(result)[order], eigenvalues),
+        _errors=partial(_errors_in_order, result, order),
+    )
+
+
+def _errors_in_order(result: EigResult, order: Array) -> Array:
+    return result.standard_errors[:, order]

@@ -9,9 +9,13 @@ from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 
 from jtri_manopt._base.summary import summary
+from jtri_manopt.optimizers._dense_residual_model import DenseResidualModel
 from jtri_manopt.optimizers._linearization import Linearization
-from jtri_manopt.optimizers._residual_model import linearized
+from jtri_manopt.optimizers._residual_model import ResidualModel
 from jtri_manopt.optimizers._tangents import as_point, factors, flat
+
+# Forming J takes one product for each dimension, and an iterative step up to 400.
+_DENSE_DIMENSION, _DENSE_ENTRIES = 300, 2**24
 
 
 class LeastSquares(pymanopt.Problem):
@@ -64,7 +68,13 @@ class LeastSquares(pymanopt.Problem):
 
     def linearize(self, point: Any) -> Linearization:
         """Return the `Linearization` at a point of the manifold."""
-        return linearized(self, as_point(self.manifold, point))
+        point, dimension = as_point(self.manifold, point), self.manifold.dim
+        sizes = abs(flat(point))
+        model = ResidualModel(self, point, sizes)
+        entries = dimension * model.residual.size
+        if dimension > _DENSE_DIMENSION or entries > _DENSE_ENTRIES:
+            return model
+        return DenseResidualModel(self, point, sizes)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.manifold, self.residuals)

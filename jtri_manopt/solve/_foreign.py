@@ -22,9 +22,7 @@ from jtri_manopt.optimizers._descent import is_nearly_stationary
 from jtri_manopt.optimizers._least_squares import LeastSquares
 from jtri_manopt.optimizers._result import (
     Callback,
-    Iteration,
     Result,
-    asks_to_stop,
     stopping_criterion,
 )
 from jtri_manopt.optimizers._tangents import Tangents, as_point
@@ -35,10 +33,10 @@ from jtri_manopt.problem._problem import (
     overrides,
     plain_model,
 )
+from jtri_manopt.solve._observation import Observed, Stop, Watch
 from jtri_manopt.solve._populations import POPULATION_METHODS, run_population
 from jtri_manopt.solve._stationarity import (
     LOOSE,
-    TIGHT,
     Surroundings,
     difference_hessian,
 )
@@ -90,9 +88,9 @@ def run_foreign(
         pymanopt_private.with_patient_line_search(optimizer),
         **{**tuned, **chosen, "min_gradient_norm": floor},
     )
-    observed = _Observed(working, observer, unit)
+    observed = Observed(working, observer, unit)
     if not is_plain and "min_gradient_norm" not in chosen:
-        observed.watch = _Watch(problem, optimizer, start)
+        observed.watch = Watch(problem, optimizer, start)
     if isinstance(optimizer, POPULATION_METHODS):
         raw = run_population(optimizer, working, start)
     else:
@@ -150,7 +148,7 @@ def _unit_copy(problem: JointTriangularization) -> tuple[pymanopt.Problem, float
 
 def _run(
     optimizer: Optimizer,
-    observed: "_Observed",
+    observed: Observed,
     start: Any,
     floor: float,
     options: dict[str, Any],
@@ -174,66 +172,12 @@ def _run(
         if observed.point is None or _gradient_norm(problem, observed.point):
             raise
         point = observed.point
-    except _Stop:
+    except Stop:
         point, status = observed.point, Status.CALLBACK
     seconds = time.perf_counter() - began
     iterations = max(observed.iteration, 0)
     criterion = stopping_criterion(status, iterations, seconds)
     return OptimizerResult(point, problem.cost(point), iterations, criterion, seconds)
-
-
-class _Stop(Exception):
-    """Unwinds an optimizer that has no way to be stopped."""
-
-
-class _Watch:
-    """Stops an optimizer at a stationary point; looks when the gradient has halved."""
-
-    def __init__(self, problem: Any, optimizer: Optimizer, start: Any) -> None:
-        self._problem, self._optimizer, self._start = problem, optimizer, start
-        self._tested_norm, self.is_done = np.inf, False
-
-    def see(self, point: Any, gradient_norm: float) -> None:
-        """Take note of an iterate."""
-        if gradient_norm <= self._tested_norm / 2 and gradient_norm < np.inf:
-            self._tested_norm = gradient_norm
-            if Surroundings(self._problem, point, self._start).is_stationary(*TIGHT):
-                self.is_done = True
-                pymanopt_private.request_stop(self._optimizer)
-
-
-class _Observed:
-    """A problem that calls back whenever the gradient is asked at a new point.
-
-    pymanopt's optimizers do that once for each accepted iterate.
-    """
-
-    def __init__(
-        self, problem: pymanopt.Problem, observer: Callback | None, unit: float
-    ) -> None:
-        self.problem, self.observer, self._unit = problem, observer, unit
-        self.point: Any = None
-        self.watch: _Watch | None = None
-        self.iteration = -1
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.problem, name)
-
-    def riemannian_gradient(self, point: Any) -> Any:
-        gradient = self.problem.riemannian_gradient(point)
-        if point is self.point:
-            return gradient
-        self.point, self.iteration = point, self.iteration + 1
-        if self.watch is not None:
-            self.watch.see(point, float(self.manifold.norm(point, gradient)))
-        if self.observer is not None:
-            cost = float(self.problem.cost(point)) * self._unit * self._unit
-            norm = float(self.manifold.norm(point, gradient)) * self._unit * self._unit
-            if asks_to_stop(
-                self.observer, Iteration(self.iteration, point, cost, norm)
-            ):
-                raise _Stop
-        return gradient
 
 
 def _gradient_norm(problem: Any, point: Any) -> float:
