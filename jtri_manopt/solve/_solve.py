@@ -34,7 +34,7 @@ class SchurResult(Result):
         ``Uᴴ M_n U``, with its lower part left as it is.
     relative_residual : float
         ``√cost`` over the weighted norm of the matrices without their traces: 0
-        for an exact triangularization, 0.3 to 0.7 for no joint structure.
+        for an exact triangularization, 0.2 to 0.7 for no joint structure.
     """
 
     triangular: Array
