@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jtri_manopt._base.linalg import adjoint
 from jtri_manopt._base.memory import check_family_fits
 from jtri_manopt._cli.formats import Variable, of_value
 from jtri_manopt._triangular.family import Family
+from jtri_manopt._triangular.noise import FALSE_ALARM
 from jtri_manopt._triangular.scaling import equalized
 from jtri_manopt._triangular.verdicts import relative_residual
 from jtri_manopt.schur._field_and_start import Search
@@ -71,45 +73,52 @@ class Reader:
         pool = self._variables
         if len(pool) == 1 and pool[0].kind not in ("struct", "cell"):
             return pool
-        while True:
-            stacks, groups = [*filter(_is_stack, pool)], _square_groups(pool)
-            structs = [each for each in pool if each.kind == "struct"]
-            if stacks or any(len(group) > 1 for group in groups) or not structs:
-                break
-            pool = [v for v in pool if v.kind != "struct"]
-            pool += [field for struct in structs for field in _fields(struct)]
-        groups = [group for group in groups if len(group) > 1] or groups
+        while not any(map(_is_stack, pool)) and any(v.kind == "struct" for v in pool):
+            pool = [
+                x for v in pool for x in (_fields(v) if v.kind == "struct" else [v])
+            ]
+        stacks, groups = [*filter(_is_stack, pool)], _square_groups(pool)
         if len(stacks) == 1:
-            rivals = [group for group in groups if len(group) > 1]
-            return self._stack_or_group(stacks, rivals)
-        if not stacks and len(groups) == 1:
-            if len(groups[0]) > 2 and self._misfit(groups[0]) > _CLEAR:
+            if chosen := self._stack_or_group(stacks, groups):
+                return chosen
+        elif not stacks and len(groups) == 1:
+            if self._misfit(groups[0]) > _CLEAR:
                 self._notes.append(
                     "its square matrices do not all commute: if one does not belong, "
                     "choose with --variable"
                 )
             return groups[0]
+        # One matrix, in a cell or not, is taken only if nothing else could be meant.
+        elif len(large := [*filter(_may_hold_matrices, pool)]) == 1:
+            return large
+        shapes = ", ".join(f"{v.name} {v.kind} {v.shape}" for v in pool)
         raise ValueError(
-            f"choose the matrices with --variable; the file holds {_listing(pool)}"
+            "no one family of square matrices of numbers stands out, so choose with "
+            f"--variable; the file holds {_listing(pool)} ({shapes})"
         )
 
     def _stack_or_group(
         self, stack: list[Variable], groups: list[list[Variable]]
     ) -> list[Variable]:
-        if not groups or self._misfit(stack) <= _CLEAR:
+        """Take the stack, unless it may be an image; nothing if that is unclear."""
+        if not groups:
             return stack
-        commuting = [group for group in groups if self._misfit(group) <= _CLEAR]
-        if len(commuting) == 1:
-            self._notes.append(f"left out {stack[0].name}, whose slices do not commute")
-            return commuting[0]
-        self._notes.append("it holds square matrices too: --variable would choose them")
-        return stack
+        if not _may_be_an_image(stack[0]):
+            self._notes.append(
+                "it holds square matrices too, which --variable can name"
+            )
+            return stack
+        own, misfits = self._misfit(stack), [*map(self._misfit, groups)]
+        if len(groups) == 1 and misfits[0] < _CLEAR * min(own, 1):
+            self._notes.append(f"left out {stack[0].name}, which may be an image")
+            return groups[0]
+        return stack if own < _CLEAR * min(*misfits, 1) else []
 
     def _misfit(self, chosen: list[Variable]) -> float:
         return _commutator_share(self._loaded(chosen, []))
 
     def _loaded(self, chosen: list[Variable], notes: list[str]) -> list[Any]:
-        arrays = [v.shape for v in chosen if v.kind in ("numbers", "image")]
+        arrays = [v.shape for v in chosen if v.kind == "numbers"]
         if arrays and len(arrays[0]) in (2, 3):
             size = sorted(arrays[0])[1 - (len(arrays[0]) == 2)] or 1
             check_family_fits((sum(map(math.prod, arrays)) // size**2, size, size))
@@ -123,6 +132,10 @@ class Reader:
                 advice = f"; name one of {fields}" if fields else ""
                 raise ValueError(f"{label} does not hold numbers{advice}")
             value = variable.load()
+            if isinstance(value, np.ndarray) and not np.isfinite(value).all():
+                raise ValueError(
+                    f"{label} has NaN or infinity; every entry must be finite"
+                )
             if variable.kind == "cell":
                 matrices += value
                 notes.append(f"{label} is a cell array")
@@ -130,11 +143,11 @@ class Reader:
                 layout, reason = self._layout_of(value)
                 matrices += list(np.moveaxis(value, 0 if layout == "first" else 2, 0))
                 notes.append(f"read {label} as {_LAYOUTS[layout]}{reason}")
-            elif np.ndim(value) == 2:
+            elif np.ndim(value) == 2 and value.shape[0] == value.shape[1]:
                 matrices.append(value)
             else:
                 raise ValueError(
-                    f"{label} is no matrix and no stack: it has shape {np.shape(value)}"
+                    f"{label} has shape {np.shape(value)}: no square matrix or stack"
                 )
         return matrices
 
@@ -148,10 +161,20 @@ class Reader:
         if self._layout or len(fits) == 1:
             return self._layout or fits[0], ""
         readings = {"first": array, "last": np.moveaxis(array, 2, 0)}
+        symmetric = [
+            k
+            for k, each in readings.items()
+            if np.allclose(each, adjoint(each), atol=0)
+        ]
+        if len(symmetric) == 1:
+            return symmetric[0], ", as only that reading gives symmetric matrices"
+        # With few degrees of freedom, a wrong reading can fit well by chance.
+        freedom = max((rows - 1) * math.comb(rows, 2), 1)
+        clear = min(_CLEAR, FALSE_ALARM ** (1 / freedom))
         for measure in (_commutator_share, _residual_share):
             misfits = {name: measure(each) for name, each in readings.items()}
             best, other = sorted(misfits, key=misfits.__getitem__)
-            if misfits[best] + 1e-6 < _CLEAR * min(misfits[other], 1):
+            if misfits[best] + 1e-6 < clear * min(misfits[other], 1):
                 return best, ", as only that reading has joint structure"
         return self._convention, (
             ", by the format's convention alone: --layout first or last settles it"
@@ -176,17 +199,38 @@ def _is_square(variable: Variable) -> bool:
 def _is_stack(variable: Variable) -> bool:
     if variable.kind == "cell":
         items = [of_value("", item) for item in variable.load()]
-        return all(map(_is_square, items)) and len({item.shape for item in items}) == 1
+        is_even = len({item.shape for item in items}) == 1
+        return len(items) > 1 and is_even and all(map(_is_square, items))
     shape = variable.shape
     is_solid = variable.kind == "numbers" and len(shape) == 3
-    return is_solid and shape[1] in (shape[0], shape[2])
+    return is_solid and shape[1] > 1 and shape[1] in (shape[0], shape[2])
 
 
 def _square_groups(variables: list[Variable]) -> list[list[Variable]]:
     groups = defaultdict(list)
     for variable in filter(_is_square, variables):
         groups[variable.shape].append(variable)
-    return [*groups.values()]
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _may_hold_matrices(variable: Variable) -> bool:
+    if variable.kind == "numbers":
+        return (
+            sum(length > 1 for length in variable.shape) > 1 or len(variable.shape) > 2
+        )
+    if variable.kind == "cell":
+        return any(_may_hold_matrices(of_value("", item)) for item in variable.load())
+    return variable.kind == "pickle" and variable.shape != ()
+
+
+def _may_be_an_image(variable: Variable) -> bool:
+    """Test for three or four planes of many real values that are not negative."""
+    shape = variable.shape
+    if not (
+        variable.kind == "numbers" and shape[2] in (3, 4) and shape[0] == shape[1] > 4
+    ):
+        return False
+    return not np.iscomplexobj(variable.load()) and variable.load().min() >= 0
 
 
 def _family(matrices: Any) -> Family:

@@ -52,6 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(options: argparse.Namespace) -> int:
     matrices: list[Any] = []
     target, lines = options.output, []
+    if target and target.is_dir():
+        raise _Failure(f"{target}: --output needs the name of a file, not of a folder")
     for path in options.files:
         with _about(path):
             if target and target.exists() and target.samefile(path):
@@ -76,7 +78,8 @@ def _run(options: argparse.Namespace) -> int:
         warnings.simplefilter("ignore", ConvergenceWarning)  # It is in the report.
         callbacks = _callbacks(options.sigma)
         result = joint_schur(matrices, certificates=callbacks, callback=callback)
-        eig = joint_eig(matrices) if options.eig else None
+        sigma = None if options.sigma == "estimate" else options.sigma
+        eig = joint_eig(matrices, sigma=sigma) if options.eig else None
         lines.append(output.report(result, eig))
     if target is not None:
         with _about(target):

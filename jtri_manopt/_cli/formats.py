@@ -16,11 +16,13 @@ import scipy.sparse
 from jtri_manopt._base.memory import check_fits
 from jtri_manopt._cli.text import read_table
 
-Kind = Literal["numbers", "image", "cell", "struct", "pickle", "other"]
+Kind = Literal["numbers", "cell", "struct", "pickle", "other"]
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_OCTAVE = re.compile(rb"\AOctave-1-[LB]|^[#%] (Created by Octave|name: )", re.M)
+_OCTAVE = re.compile(
+    rb"\AOctave-1-[LB]|^[#%] (Created by Octave|type: \w+ *\w*$)", re.M
+)
 _MATLAB_NUMBERS = re.compile(r"double|single|sparse|logical|u?int\d+")
 
 
@@ -66,24 +68,22 @@ def of_value(name: str, value: Any) -> Variable:
         kind: Kind = "struct" if isinstance(value, dict) else "cell"
         return Variable(name, (len(value),), kind, lambda: value)
     array = value if scipy.sparse.issparse(value) else np.asarray(value)
-    return Variable(name, array.shape, _kind(array.shape, array.dtype), lambda: array)
+    return Variable(name, array.shape, _kind(array.dtype), lambda: array)
 
 
 def _plain(value: Any) -> Any:
     """Turn SciPy's form of a cell array into a list, and of a struct into a dict."""
     if not isinstance(value, np.ndarray):
         return value
-    if value.dtype.names and value.size == 1:
-        return {name: value[name].item() for name in value.dtype.names}
+    if value.dtype.names:  # A field of a struct array is a cell array.
+        fields = {name: value[name] for name in value.dtype.names}
+        return {k: v.item() if v.size == 1 else v for k, v in fields.items()}
     return list(value.ravel(order="F")) if value.dtype == object else value
 
 
-def _kind(shape: tuple[int, ...], dtype: np.dtype) -> Kind:
+def _kind(dtype: np.dtype) -> Kind:
     if dtype.hasobject:
         return "pickle"
-    has_colours = len(shape) == 3 and shape[2] in (3, 4) and shape[0] > 4
-    if has_colours and dtype in (np.uint8, np.uint16):
-        return "image"
     return "numbers" if dtype.kind in "biufc" else "other"
 
 
@@ -119,7 +119,7 @@ def _numpy(path: Path, head: bytes) -> list[Variable]:
         if np.lib.format.read_magic(stream) == (1, 0):
             header = np.lib.format.read_array_header_1_0
         shape, _, dtype = header(stream)
-        return _lazy(name, shape, _kind(shape, dtype), read)
+        return _lazy(name, shape, _kind(dtype), read)
 
     def member(name: str) -> Any:
         with np.load(path, allow_pickle=False) as archive:
@@ -132,6 +132,9 @@ def _numpy(path: Path, head: bytes) -> list[Variable]:
             return [described("", file, partial(np.load, path, allow_pickle=False))]
         with zipfile.ZipFile(file) as archive:
             names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            if {"format", "shape", "data"} <= {*names}:  # From scipy.sparse.save_npz.
+                read = partial(scipy.sparse.load_npz, path)
+                return [_lazy("", member("shape"), "numbers", read)]
             return [
                 described(name, archive.open(f"{name}.npy"), partial(member, name))
                 for name in names
@@ -142,7 +145,9 @@ def _matlab(path: Path) -> list[Variable]:
     def read(name: str) -> Any:
         return scipy.io.loadmat(path, variable_names=[name])[name]
 
-    with _reading("not a readable MATLAB file; save it again with '-v7'"):
+    with _reading(
+        "not a readable MATLAB file; save it again with '-v7', or name text .txt"
+    ):
         return _matlab_variables(scipy.io.whosmat(path), read)
 
 
@@ -177,7 +182,7 @@ def _matlab_variables(headers: Any, read: Callable[[str], Any]) -> list[Variable
     found = []
     for name, shape, kind in sorted(headers, key=natural):
         if _MATLAB_NUMBERS.fullmatch(kind):
-            kind = _kind(shape, np.dtype(kind if "int" in kind else float))
+            kind = "numbers"
         elif kind not in ("cell", "struct"):
             kind = "other"
         found.append(_lazy(name, shape, kind, partial(read, name)))

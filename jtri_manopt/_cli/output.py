@@ -23,9 +23,9 @@ def report(result: SchurResult, eig: EigResult | None) -> str:
     """Return what the command prints."""
     count, size = result.eigenvalues.shape
     lines = [
-        f"{count} matrices of size {size} x {size}",
+        f"{count} {'matrix' if count == 1 else 'matrices'} of size {size} x {size}",
         "Joint eigenvalues (a row for each matrix, a column for each eigenvalue):",
-        _table(result.eigenvalues, 6),
+        _table(result.eigenvalues, precision=6),
         f"Relative residual: {result.relative_residual:.3g}",
         f"Cost: {result.cost:.6g}",
         f"Status: {result.status} after {result.iterations} Gauss-Newton "
@@ -35,10 +35,10 @@ def report(result: SchurResult, eig: EigResult | None) -> str:
     if eig is not None:
         found = _eig_arrays(result, eig)
         lines += [
-            f"Estimates by joint_eig ({eig.method}; {eig.status}), in the same order:",
-            _table(found["eig_eigenvalues"], 8),
+            f"Estimates by joint_eig ({eig.method}; {eig.status}), columns as above:",
+            _table(found["eig_eigenvalues"], precision=8),
             "Their standard errors (first-order estimates):",
-            _table(found["eig_standard_errors"], 2),
+            _table(found["eig_standard_errors"], formatter={"float": "{:.1e}".format}),
             *([eig.reason.capitalize()] if eig.reason else []),
         ]
     return "\n".join(lines)
@@ -65,8 +65,8 @@ def write(path: Path, result: SchurResult, eig: EigResult | None) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _table(values: Array, digits: int) -> str:
-    table = np.array2string(values, precision=digits, threshold=_MOST_PRINTED)
+def _table(values: Array, **style: Any) -> str:
+    table = np.array2string(values, threshold=_MOST_PRINTED, **style)
     is_abridged = values.size > _MOST_PRINTED
     return table + "\n(abridged: --output keeps them all)" * is_abridged
 

@@ -22,14 +22,18 @@ _NUMBER = re.compile(
     rf"[+-]?{_REAL}|\(?(?:[+-]?{_REAL}(?=[+-]))?[+-]{{0,2}}{_REAL}[ij]\)?", re.I
 )
 _SPACED_SIGN = re.compile(rf"(?<=\d) +([+-]) +(?={_REAL}[ij])")
+_BARE_UNIT = re.compile(r"(?<=\d[+-])(?=[ij]\b)")
+_NO_VALUE = re.compile(r"n/?a|null|none|-+|#[\w/]+[!?]?", re.I)
+_COMMON_FACTOR = re.compile(r"^ *(1\.0e[+-]\d+ \*)\s*$", re.M)
 
 
 def read_table(path: Path, decimal: str | None, notes: list[str]) -> Array:
     """Return the matrix, (d, d), and add to ``notes`` what was skipped or assumed."""
     check_fits(_OVERHEAD * path.stat().st_size, "reading this text")
     text = _decoded(path.read_bytes()).replace("−", "-").replace("\xa0", " ")
+    text = re.sub(r"(?<=\d)im\b", "i", text)  # As Julia writes it.
     lines = [
-        (number, _SPACED_SIGN.sub(r"\1", line))
+        (number, _BARE_UNIT.sub("1", _SPACED_SIGN.sub(r"\1", line)))
         for number, line in enumerate(text.splitlines(), 1)
         if line.strip() and not re.match(r"\s*([#%]\s|#$|sep=.$)", line)
     ]
@@ -38,9 +42,17 @@ def read_table(path: Path, decimal: str | None, notes: list[str]) -> Array:
         rows = _split(lines[-_SAMPLED_LINES:], delimiter)
         return sum(_is_number(cell) for _, cells in rows for cell in cells)
 
+    if factor := _COMMON_FACTOR.search(text):
+        raise ValueError(
+            f"{factor[1]!r} is the common factor of MATLAB's display, which rounds; "
+            "write the matrix with writematrix or save"
+        )
     delimiter = max(_DELIMITERS, key=numbers_found)
     rows, skipped = _body(_split(lines, delimiter))
-    mark = decimal or _decimal_mark(rows, delimiter)
+    has_commas = any("," in cell for _, cells in rows for cell in cells)
+    mark = "."
+    if has_commas or delimiter != ",":
+        mark = decimal or _decimal_mark(rows, delimiter)
     notes += skipped + ["read decimal commas"] * (mark == ",")
     return np.array([[_value(c, mark, line) for c in cells] for line, cells in rows])
 
@@ -97,19 +109,28 @@ def _body(rows: list[Row]) -> tuple[list[Row], list[str]]:
     has_labels = not _is_number(rows[-1][1][0]) and width > 1
 
     def is_heading(cells: list[str]) -> bool:
-        texts = [not _is_number(cell) for cell in cells[has_labels:] if cell]
+        given = [cell for cell in cells[has_labels:] if cell]
+        texts = [not (_is_number(cell) or _NO_VALUE.fullmatch(cell)) for cell in given]
         is_short = len(cells) < width and not any(map(_is_number, cells[:1]))
         return is_short or 2 * sum(texts) >= len(texts)
 
+    header = None
     while len(rows) > 1 and is_heading(rows[0][1]):
-        skipped.append(f"skipped line {rows.pop(0)[0]}")
+        number, header = rows.pop(0)
+        skipped.append(f"skipped line {number}")
     first = rows[0][1]
-    has_corner = not _is_number(first[0]) and _counts(first[1:]) and len(rows) == width
+    has_corner = not _is_number(first[0]) and len(rows) == width == len(first)
+    has_corner &= _counts(first[1:]) or first[1:] == [cells[0] for _, cells in rows[1:]]
     is_above = first[0] == "0" and _counts(first) and len(rows) == len(first) + 1
     if len(rows) > 1 and (has_corner or is_above):
-        skipped.append(f"skipped the column numbers in line {rows.pop(0)[0]}")
+        number, header = rows.pop(0)
+        skipped.append(f"skipped the column numbers in line {number}")
     labels = [cells[0] for _, cells in rows]
-    is_index = width == len(rows) + 1 and _counts(labels)
+    # A data frame leaves the corner above its index empty, or out.
+    has_place = header is not None and (not header[0] or len(header) == width - 1 > 1)
+    is_index = (width == len(rows) + 1 and (has_corner or _counts(labels))) or (
+        has_place and _counts(labels)
+    )
     if is_index or (has_labels and not any(map(_is_number, labels))):
         rows, width = [(number, cells[1:]) for number, cells in rows], width - 1
         skipped.append("skipped the row labels")
@@ -141,13 +162,21 @@ def _decimal_mark(rows: list[Row], delimiter: str) -> str:
         if "." in cell or cell.count(",") > 1:
             return "."
     has_points = any("." in cell for _, cells in rows for cell in cells)
+    if not with_commas and delimiter == ";" and has_points:
+        grouped = [(n, c) for n, cells in rows for c in cells if _is_grouped(c, ".")]
+        whole = sum("." not in cell for _, cells in rows for cell in cells)
+        if whole and whole + len(grouped) == len(rows) ** 2:
+            raise _ambiguous(*grouped[0])
     if not with_commas or (has_points and delimiter != ";"):
         return "."
     if delimiter == ";" and not has_points:
         return ","
-    line, cell = with_commas[0]
-    raise ValueError(
-        f"line {line}: the comma in {cell!r} may mark decimals or thousands; pass "
+    raise _ambiguous(*with_commas[0])
+
+
+def _ambiguous(line: int, cell: str) -> ValueError:
+    return ValueError(
+        f"line {line}: the mark in {cell!r} may be for decimals or thousands; pass "
         "--decimal , or --decimal ."
     )
 

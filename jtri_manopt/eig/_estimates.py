@@ -103,12 +103,18 @@ def from_exact_basis(family: Family, basis: Eigenbasis, refine: bool) -> Estimat
         # These variances are rough, so ask for a clear gain.
         if len(worst := worst[errors[worst] > 4]):
             moved, joint = common_vectors.polished(basis.stack, vectors[:, worst])
+            # The step's equations square the condition, so it may take several.
+            for _ in range(
+                2 * int(basis.conditions.max() > LARGEST_REFINABLE_CONDITION)
+            ):
+                moved, joint = common_vectors.polished(basis.stack, moved)
             _, quotients = common_vectors.residuals(basis.stack, moved)
-            # A change beyond the quotients' own error is the polish's error.
+            # A change beyond two of the quotients' own errors is the polish's error.
+            # Where it promises a gain of many digits, up to ten of them are let pass.
             changes = squared_modulus(quotients - eigenvalues[:, worst]).mean(axis=0)
-            is_better = (4 * joint < errors[worst]) & (
-                changes < 4 * variance * errors[worst]
-            )
+            promise = errors[worst] / joint
+            allowed = np.clip(promise**0.5, 4, 100) * variance * errors[worst]
+            is_better = (promise > 4) & (changes < allowed)
             better = worst[is_better]
             eigenvalues[:, better] = quotients[:, is_better]
             vectors[:, better], gains[better] = moved[:, is_better], joint[is_better]

@@ -53,7 +53,10 @@ def checked_manifold(
             f"wrong gradients), got {manifold}"
         )
     if manifold_shape(manifold)[:2] != (1, size):
-        raise ValueError(f"manifold must hold one matrix of {size} rows: {manifold}")
+        raise ValueError(
+            f"manifold must hold one {size} x {size} matrix, or its first columns: "
+            f"{manifold}"
+        )
     if is_complex and not isinstance(manifold, UnitaryGroup):
         raise TypeError(
             f"complex matrices need jtri_manopt.UnitaryGroup({size}), got {manifold}; "

@@ -69,7 +69,7 @@ def test_each_format_gives_the_eigenvalues(tmp_path, name, save):
         ("a.mat", lambda p: p.write_bytes(b"MATLAB 7.3 MAT-file".ljust(600)), "'-v7'"),
         ("a.mat", lambda p: p.write_text("some text"), "not a readable"),
         ("a.mat", lambda p: scipy.io.savemat(p, {"M": STACK[:, :2]}), "d x d x N"),
-        ("a.mat", lambda p: scipy.io.savemat(p, {"M": {"a": 1}}), "holds M.a"),
+        ("a.mat", lambda p: scipy.io.savemat(p, {"M": {"a": 1}}), "numbers"),
     ],
 )
 def test_bad_file_gets_one_line(tmp_path, capsys, name, save, cause):

@@ -39,6 +39,10 @@ def solved(tmp_path, monkeypatch, capsys):
         (SEPARATE | {"photo": PIXELS / 255}, "A, B, C"),
         ({"M10": C, "M2": B, "M1": A}, "M1, M2, M10"),
         ({"M": PAGES, "U": PIXELS[..., 0], "V": PIXELS[..., 1]}, "M"),
+        (SEPARATE | {"photo": PIXELS[..., :1] + PIXELS // 50}, "A, B, C"),
+        ({"run": {"M": PAGES}, "I": np.eye(3), "V": B}, "run.M"),
+        ({"s": np.array([(A,), (B,), (C,)], [("A", object)]), "V": B}, "s.A"),
+        (SEPARATE | {"t": np.ones((1, 1, 7))}, "A, B, C"),
         ({"run": {"M": PAGES, "date": "today"}, "n": 3}, "run.M"),
         ({"run": {"inner": SEPARATE}}, "run.inner.A, run.inner.B, run.inner.C"),
     ],
@@ -46,6 +50,34 @@ def solved(tmp_path, monkeypatch, capsys):
 def test_the_family_in_a_workspace(workspace, used, solved):
     scipy.io.savemat("a.mat", workspace)
     assert f"used {used}" in solved("a.mat")
+
+
+def test_a_stack_that_does_not_commute_is_kept_beside_strays_that_do(solved):
+    matrices, expected = triangularizable(5, 4, 0, 0)
+    np.savez("a.npz", M=matrices, V=A, inverse=np.linalg.inv(A))
+    assert "used M" in solved("a.npz", expected=expected)
+
+
+def test_one_stray_matrix_is_not_taken_for_the_family(tmp_path, capsys):
+    np.savez(tmp_path / "a.npz", side_by_side=np.hstack([A, B, C]), V=A)
+    assert main([str(tmp_path / "a.npz")]) == 1
+    assert "side_by_side numbers (3, 9)" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_a_cube_of_covariances_keeps_its_axis(size, tmp_path, capsys):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        mixing = rng.normal(size=(size, size))
+        cube = mixing * rng.uniform(0.5, 1.5, (size, 1, size)) @ mixing.T
+        np.save(tmp_path / "a.npy", cube)
+        main([str(tmp_path / "a.npy")])
+        assert "N x d x d" in capsys.readouterr().out
+
+
+def test_a_sparse_archive(solved):
+    scipy.sparse.save_npz("a.npz", scipy.sparse.dia_array(A))
+    solved("a.npz", expected=TRUTH.eigenvalues[:1])
 
 
 def test_named_variables_and_fields_come_in_the_order_given(solved):
@@ -140,8 +172,8 @@ def test_a_real_mat_file_with_the_estimates(tmp_path, capsys):
     np.save(tmp_path / "a.npy", truth.matrices)
     arguments = [tmp_path / "a.npy", "--eig", "--output", tmp_path / "out.mat"]
     assert main([*map(str, arguments)]) == 0
-    assert "standard errors" in capsys.readouterr().out
     saved = scipy.io.loadmat(tmp_path / "out.mat")
+    assert f"{saved['eig_standard_errors'][0, 0]:.1e}" in capsys.readouterr().out
     assert_array_equal(np.einsum("iin->ni", saved["triangular"]), saved["eigenvalues"])
     expected = jt.joint_eig(truth.matrices).eigenvalues
     assert eigenvalue_error(saved["eig_eigenvalues"], expected) == 0
@@ -171,6 +203,7 @@ def table(tmp_path, text, encoding="utf-8", decimal=None):
         "Matrix 1\n1.5 -2\n30 0.4",
         ",i,j\ni,1.5,-2\nj,30,0.4",
         ",0,1\n0,1.5,-2\n1,30,0.4",
+        ",2001,2002\n2001,1.5,-2\n2002,30,0.4",
         "0,1\n1.5,-2\n30,0.4",
         '"V1" "V2"\n"1" 1.5 -2\n"2" 30 0.4',
         ";;\n;1,5;-2\n;30;0,4",
@@ -184,6 +217,7 @@ def test_spellings_of_one_matrix(tmp_path, text, encoding):
     "text",
     [
         " (1.5e+00+2.0e+00j)  (-0.0e+00+-1.0e+00j)\n (3+0j) (4-5e-1j)",
+        "1.5 + 2.0im\t0-i\n3\t4 - 0.5im",
         "1.5+2i,-1i\n3,4-0.5i",
         "1.5 + 2i   0 - 1i\n3 + 0i   4 - 0.5i",
         "1,5+2i;−1i\n3;4-0,5i",
@@ -204,6 +238,10 @@ def test_complex_numbers(tmp_path, text):
         ("1,2\n3,(4)", r"'\(4\)' is not a number"),
         ("1,234\t2\n3\t4", "decimals or thousands; pass --decimal"),
         ("1,5;2.5\n3;4", "'2.5' is not a number with the decimal mark ','"),
+        ("  1.0e+03 *\n\n 1.5 2\n 3 4", "common factor"),
+        ('"","a","b"\n"1",5,6\n"2",7,8\n"3",9,1', "3 x 2"),
+        ("a,b\nNA,NA\n1,2\n3,4", "line 2: 'NA' is not a number"),
+        ("1.234;2.500\n3.000;12", "decimals or thousands"),
         ("nothing here", "no numbers"),
     ],
 )

@@ -208,9 +208,7 @@ def test_very_ill_conditioned_basis_is_returned_unrefined():
     truth = jt.GroundTruth.random(8, 4, 1e6, 0)
     result = jt.joint_eig(truth.matrices)
     assert (result.has_eigenbasis, result.refined) == (True, False)
-    assert (
-        eigenvalue_error(result.eigenvalues, truth.eigenvalues) < 1e-5
-    )  # eps κ² is 2e-4.
+    assert eigenvalue_error(result.eigenvalues, truth.eigenvalues) < 1e-8
 
 
 def test_all_zeros():

@@ -69,8 +69,8 @@ def test_bad_options(options, error, cause):
 @pytest.mark.parametrize(
     ("matrices", "manifold", "cause"),
     [
-        (FAMILY, manifolds.Stiefel(4, 2), "one matrix of 3 rows"),
-        (FAMILY, manifolds.SpecialOrthogonalGroup(3, k=2), "one matrix of 3 rows"),
+        (FAMILY, manifolds.Stiefel(4, 2), "one 3 x 3"),
+        (FAMILY, manifolds.SpecialOrthogonalGroup(3, k=2), "one 3 x 3"),
         (FAMILY, manifolds.Sphere(3), "manifold must be"),
         (FAMILY, manifolds.UnitaryGroup(3), "wrong gradients"),
         (1j * FAMILY, manifolds.Stiefel(3, 3), "complex matrices need"),
