@@ -30,13 +30,14 @@ def as_tensor(values: Any, mask: Any = None) -> tuple[Array, Array | None]:
     if tensor.size == 0:
         raise ValueError(f"tensor is empty: its shape is {tensor.shape}")
     check_fits(2 * tensor.size, "finding the gaps of this tensor")
-    missing = missing | np.isnan(tensor)
+    missing = missing | np.isnan(tensor) if missing.any() else np.isnan(tensor)
     if mask is not None:
         observed = checks.as_shaped(mask, "mask", tensor.shape)
         if not np.isin(observed, (0, 1)).all():
             raise ValueError("mask must be 1 where an entry is observed, and else 0")
         missing |= observed == 0
     if not missing.any():
+        del missing  # The check below needs as much memory again.
         return checks.as_numbers(tensor, "tensor", copy=False), None
     for mode in range(tensor.ndim):
         is_empty = missing.all(axis=tuple({*range(tensor.ndim)} - {mode}))
