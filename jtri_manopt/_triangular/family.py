@@ -78,7 +78,12 @@ class Family:
 
     def over_complex(self) -> "Family":
         """Return the same family, to be triangularized by a unitary point."""
-        return self if self.is_complex else self.replace(is_complex=True)
+        if self.is_complex:
+            return self
+        family = self.replace(is_complex=True)
+        if "noise" in vars(self):  # It is the same, and slower to measure there.
+            family.noise = self.noise
+        return family
 
     def linearize(self, point: Array) -> SchurModel:
         """Return the `Linearization` at an orthonormal point, (d, d), unchecked."""

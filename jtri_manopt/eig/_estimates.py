@@ -97,7 +97,9 @@ def from_exact_basis(family: Family, basis: Eigenbasis, refine: bool) -> Estimat
         variance = max(
             family.noise.commutator, (EPS * family.norm) ** 2 / basis.rest.size
         )
-    if family.freedom and refine and (budget := _POLISHING_WORK // family.size**3):
+    # Polishing under a fifth of them would hardly lower the largest error.
+    budget = _POLISHING_WORK // family.size**3
+    if family.freedom and refine and 5 * budget >= family.size:
         errors = _quotient_variances(basis.leftover(step), family.count) / variance
         worst = np.argsort(-errors)[:budget]
         # These variances are rough, so ask for a clear gain.
