@@ -72,19 +72,18 @@ def scaled(family: Family) -> Scaled:
     balance = _balance(plain.family.stack)
     if balance.max() < EVEN * balance.min():
         return plain
-    matrices = plain.family.matrices * (balance / balance[:, None])
-    balanced = _equalized(
-        Scaled(plain.family.replace(matrices=matrices), plain.factors, balance)
-    )
+    unit = binary_scale(plain.family.matrices)  # Or an entry could overflow.
+    matrices = plain.family.matrices / unit * (balance / balance[:, None])
+    same_units = plain.family.replace(matrices=matrices)
+    balanced = _equalized(Scaled(same_units, plain.factors * unit, balance))
     if balanced.family.noise.is_exact:
         return balanced
     # Small entries may hold errors of the large ones' size, which this would blow up.
-    same_units = plain.family.replace(matrices=matrices)
     levels = [
         np.log(each.noise.likelihood_level or 1e-300) + 4 * np.log(each.scale)
         for each in (same_units, plain.family)
     ]
-    return balanced if levels[0] < levels[1] else plain
+    return balanced if levels[0] + 4 * np.log(unit) < levels[1] else plain
 
 
 def _balance(stack: Array) -> Array:
@@ -152,7 +151,9 @@ def _equalized(given: Scaled) -> Scaled:
     # In exponents, as the factors can span more than the range of a double.
     exponents = sizes[order[0]] - boosts - roots + np.log2(scales)
     exponents = np.where(used & (stored > 0), exponents, np.log2(scales))
-    factors = np.ldexp(1.0, np.clip(exponents.round(), -1022, 1023).astype(int))
+    earlier = np.log2(given.factors)
+    limits = -1022 - np.minimum(earlier, 0), 1023 - np.maximum(earlier, 0)
+    factors = np.ldexp(1.0, np.clip(exponents.round(), *limits).astype(int))
     matrices = family.matrices / factors[:, None, None]
     equalized = family.replace(matrices=matrices, weights=used.astype(float))
     return Scaled(equalized, given.factors * factors, given.balance)

@@ -50,6 +50,10 @@ class BoundCallback(abc.ABC):
 
     def __call__(self, problem: JointTriangularization, result_or_point: Any) -> Any:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
+        with np.errstate(over="ignore", invalid="ignore"):  # What overflows is refused.
+            return self._certify(problem, result_or_point)
+
+    def _certify(self, problem: JointTriangularization, result_or_point: Any) -> Bound:
         estimated = self._noise.estimated
         downgraded = estimated and self._kind == "rigorous"
         dropped = (FIRST_ORDER,) if self._kind == "first-order" else ()

@@ -1,5 +1,7 @@
 """Estimate a noise level for each matrix, and weigh the matrices by it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
@@ -17,11 +19,17 @@ _PRIOR_VARIANCE = 10.0
 _DOUBT = 0.02
 
 
-def reweighted(run: Run, runner: Runner) -> tuple[Run, Array | None]:
+class Levels(NamedTuple):
+    """The noise in the reweighted stack, and a factor, (N,), for each level's doubt."""
+
+    variance: float
+    widening: Array
+
+
+def reweighted(run: Run, runner: Runner) -> tuple[Run, Levels | None]:
     """Return the run whose weights make the noise even, if it is not already.
 
-    The second value, (N,), is None for even noise. Otherwise it holds the degrees of
-    freedom of each level, and the noise has the variance 1 in the weighted matrices.
+    The second value is None for even noise.
     """
     energies, freedoms = _shares(run)
     variances, even = energies / freedoms, run
@@ -39,7 +47,8 @@ def reweighted(run: Run, runner: Runner) -> tuple[Run, Array | None]:
             logs - units, stacks.norms(family.stack) ** 2, family.size
         )
         change = logs + np.log(family.weights)
-        run = runner.run(family.replace(weights=np.exp(-logs)), run.model.point)
+        weights = np.exp(logs.min() - logs)
+        run = runner.run(family.replace(weights=weights), run.model.point)
         # No level has moved, against the others, by half of its standard error.
         if (4 * information * (change - np.median(change)) ** 2).max() < 1:
             break
@@ -47,18 +56,17 @@ def reweighted(run: Run, runner: Runner) -> tuple[Run, Array | None]:
     # A likelihood ratio test. Before reweighting, one matrix's noise leaks into the
     # others' residuals, and hides the difference.
     is_uneven = _deviance(even) - _deviance(run) > chdtri(len(freedoms) - 1, _DOUBT)
-    return (run, freedoms) if is_uneven else (even, None)
+    if not is_uneven:
+        return even, None
+    variance = np.exp(logs.min() - 2 * np.log(run.family.scale))
+    # This takes 95% intervals from the normal distribution to Student's.
+    return run, Levels(float(variance), stdtrit(np.maximum(freedoms, 1), 0.975) / 1.96)
 
 
 def are_uneven(energies: Array, freedoms: Array) -> bool:
     """Apply Bartlett's test for equal variances to residual energies."""
     statistic = freedoms @ np.log(energies.sum() / freedoms.sum() * freedoms / energies)
     return bool(statistic > chdtri(len(freedoms) - 1, _DOUBT))
-
-
-def widening(freedoms: Array) -> Array:
-    """Return the factors, (N,), that take 95% intervals from normal to Student's."""
-    return stdtrit(np.maximum(freedoms, 1), 0.975) / 1.96
 
 
 def _shares(run: Run) -> tuple[Array, Array]:

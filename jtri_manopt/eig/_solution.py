@@ -103,7 +103,7 @@ def _fitted(
 ) -> Solution:
     runner = Runner("gauss-newton", {})
     run = Search(even.family, runner, rng, request.may_go_complex).from_default_start()
-    status, freedoms = run.result.status, None
+    status, levels = run.result.status, None
     is_exact = even.family.noise.is_exact or verdicts.is_exact(run.family, run.model)
     is_stated = _states_noise(given, request) or (
         request.noise is not None and not is_exact
@@ -115,15 +115,15 @@ def _fitted(
         is_white = is_stated and is_exact
         even, run = _as_weighted_by_user(given, even, run, runner, is_white)
     elif not (is_exact or is_poor or verdicts.is_structureless(run.family, run.model)):
-        run, freedoms = _noise_levels.reweighted(run, runner)
+        run, levels = _noise_levels.reweighted(run, runner)
     family, model = run.family, run.model
 
     variance = verdicts.residual_variance(family, model)
     if is_stated:
         level = (request.noise or 0) / even.stretch / family.scale
         variance = max(level**2, family.noise.rounding)
-    elif freedoms is not None:
-        variance = family.scale**-2.0
+    elif levels is not None:
+        variance = levels.variance
     elif is_poor:
         variance = family.noise.variance
     elif family.noise.is_exact:
@@ -133,11 +133,11 @@ def _fitted(
     estimate = solution.estimate
     if status is not Status.CONVERGED:
         estimate = estimate._replace(status=status)
-    if freedoms is None:
+    if levels is None:
         return solution._replace(estimate=estimate)
     return solution._replace(
         estimate=estimate._replace(variance=variance),
-        widening=_noise_levels.widening(freedoms)[:, None],
+        widening=levels.widening[:, None],
     )
 
 

@@ -159,9 +159,7 @@ def test_one_cluster_of_all(matrix):
 @pytest.mark.parametrize("callback", [cert.Enclosure, cert.Sharp, cert.APosteriori])
 def test_an_overflowing_centre_is_not_valid(callback):
     problem = jt.JointTriangularization(1.2e308 * np.array([[1, 0.7], [0.7, 1]]))
-    with np.errstate(all="ignore"):
-        point = np.array([[1, 1], [1, -1]]) / 2**0.5
-        assert not callback(0)(problem, point).valid
+    assert not callback(0)(problem, np.array([[1, 1], [1, -1]]) / 2**0.5).valid
 
 
 def test_every_estimate_carries_its_mark(truth, problem):

@@ -241,3 +241,11 @@ def test_exact_real_data_over_the_complex_field():
         truth = jt.GroundTruth.random(4, 3, 100, 0, rng=seed)
         found = jt.joint_eig(truth.matrices, output="complex").eigenvalues
         assert relative_error(found, truth.eigenvalues) < 1e-11
+
+
+@pytest.mark.parametrize("scale", [1e-290, 1e290])
+@pytest.mark.parametrize("kind", [kinds.uneven_noise, kinds.convection], ids=name_of)
+def test_reweighting_and_balancing_at_the_ends_of_the_range(kind, scale):
+    matrices, _ = kind(np.random.default_rng(0))
+    plain, result = jt.joint_eig(matrices), jt.joint_eig(scale * matrices)
+    assert relative_error(result.eigenvalues / scale, plain.eigenvalues) < 1e-6
