@@ -63,9 +63,9 @@ def speed(rng):
             ]
         )
         ours = rms_error(jt.joint_eig(truth.matrices).eigenvalues, truth.eigenvalues)
-        theirs = [
-            applications.rayleigh_quotients(truth.matrices, rng) for _ in range(21)
-        ]
+        # The timing has drawn an unknown number of pencils, so seed these anew.
+        seeded = map(np.random.default_rng, range(21))
+        theirs = [applications.rayleigh_quotients(truth.matrices, r) for r in seeded]
         errors = [rms_error(found, truth.eigenvalues) for found in theirs]
         rows.append(
             {

@@ -133,6 +133,8 @@ def speed():
             partial(applications.rayleigh_quotients, matrices, rng),
         ]
         ours, theirs = best_times(runs)
+        seeded = map(np.random.default_rng, range(9))
+        rivals = [applications.rayleigh_quotients(matrices, r) for r in seeded]
         rows.append(
             {
                 "family": name,
@@ -140,7 +142,9 @@ def speed():
                 "ms": 1e3 * ours,
                 "÷ rival's time": ours / theirs,
                 "error": relative_error(runs[0](), expected),
-                "rival's error": relative_error(runs[1](), expected),
+                "rival's error": np.median(
+                    [relative_error(r, expected) for r in rivals]
+                ),
             }
         )
     print_table("Large exact families", rows)
