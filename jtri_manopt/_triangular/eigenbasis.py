@@ -78,11 +78,13 @@ class Eigenbasis:
         return self.vectors + self.vectors @ correction
 
 
-def exact_eigenbasis(family: Family, rng: np.random.Generator) -> Eigenbasis | None:
+def exact_eigenbasis(
+    family: Family, rng: np.random.Generator
+) -> tuple[Eigenbasis, Array] | None:
     """Diagonalize an exact family by one pencil, or return None.
 
     None means noise, or eigenvalues that may be repeated. The basis is complex if
-    the eigenvalues are, and is right after its own `correction`.
+    the eigenvalues are, and is right after its `correction`, which is returned too.
     """
     if not family.noise.is_exact:
         return None
@@ -104,6 +106,6 @@ def exact_eigenbasis(family: Family, rng: np.random.Generator) -> Eigenbasis | N
             step = basis.correction()
             removed = np.sqrt(squared_modulus(basis.rest).sum(axis=1))
             if ((np.abs(step.T) * removed).sum(axis=1) <= errors / 1e3).all():
-                return basis
+                return basis, step
             vectors = basis.corrected(step)
     return None

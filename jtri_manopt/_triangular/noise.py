@@ -36,6 +36,11 @@ LARGE = 0.015
 _NEXT = [1, 2, 0]
 
 
+def relative_rounding(precision: float) -> float:
+    """Return the relative error of data computed, and stored at this epsilon."""
+    return ROUNDING + 2 * precision
+
+
 class Noise:
     """What three pencils say about the noise. Variances are of one entry of the stack.
 
@@ -66,7 +71,7 @@ class Noise:
     ) -> None:
         size, self._count = len(stack), int(np.count_nonzero(used))
         entries = self._count * size**2
-        self.rounding = ((ROUNDING + 2 * precision) * stored_norm) ** 2 / entries
+        self.rounding = (relative_rounding(precision) * stored_norm) ** 2 / entries
         betas = np.zeros((3, len(used)))
         betas[:, used] = _mixtures(self._count)
         self._pencils = first = np.ascontiguousarray((betas @ stack).swapaxes(0, 1))

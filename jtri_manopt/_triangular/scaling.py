@@ -19,7 +19,12 @@ from jtri_manopt._base.linalg import (
 )
 from jtri_manopt._triangular import stacks
 from jtri_manopt._triangular.family import Family
-from jtri_manopt._triangular.noise import FALSE_ALARM, ROUNDING, relative_levels
+from jtri_manopt._triangular.noise import (
+    FALSE_ALARM,
+    ROUNDING,
+    relative_levels,
+    relative_rounding,
+)
 
 # Random matrices in one unit differ by up to this factor. It costs about one digit,
 # which is not worth a second solve.
@@ -128,9 +133,11 @@ def _equalized(given: Scaled) -> Scaled:
     diagonals = np.einsum("nii->ni", units)
     diagonals -= diagonals.mean(axis=1, keepdims=True)
     norms = np.linalg.norm(units, axis=(1, 2))
-    rounding = (ROUNDING + 2 * family.precision) * stored
+    rounding = relative_rounding(family.precision) * stored
     # The rest are multiples of the identity, up to rounding.
     live = used & (norms > rounding)
+    if not live.any():
+        return given
     with np.errstate(divide="ignore"):
         roots = np.log2(scales) + np.log2(family.weights) / 2
         sizes = roots + np.log2(np.where(live, norms, rounding / LEAST_SHARE**2))
@@ -142,8 +149,6 @@ def _equalized(given: Scaled) -> Scaled:
             rounding[order] / norms[order],
             sizes[order] - sizes[order[0]],
         )
-    if len(order) == 0:
-        return given
     boosts = targets - sizes + sizes[order[0]]
     boosts = np.where(live, boosts, np.minimum(boosts, boosts[live].min()))
     if np.ptp(boosts[used & (stored > 0)]) < np.log2(EVEN):
@@ -155,8 +160,8 @@ def _equalized(given: Scaled) -> Scaled:
     limits = -1022 - np.minimum(earlier, 0), 1023 - np.maximum(earlier, 0)
     factors = np.ldexp(1.0, np.clip(exponents.round(), *limits).astype(int))
     matrices = family.matrices / factors[:, None, None]
-    equalized = family.replace(matrices=matrices, weights=used.astype(float))
-    return Scaled(equalized, given.factors * factors, given.balance)
+    even = family.replace(matrices=matrices, weights=used.astype(float))
+    return Scaled(even, given.factors * factors, given.balance)
 
 
 def _looks_even(family: Family, used: Array) -> bool:

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
-from jtri_manopt._base.linalg import Array
+from jtri_manopt._base.linalg import Array, orthonormal_factor
 from jtri_manopt._triangular import panels, pencils, stacks
 from jtri_manopt._triangular.deflation import deflation_basis
+from jtri_manopt._triangular.eigenbasis import Eigenbasis, exact_eigenbasis
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.scaling import scaled
 
@@ -18,6 +19,31 @@ class Start(NamedTuple):
 
     point: Array
     has_pairs: bool
+
+
+class ExactStart(NamedTuple):
+    """A family over its eigenvalues' field, and the flag of its corrected basis."""
+
+    family: Family
+    point: Array
+    basis: Eigenbasis
+    correction: Array
+
+
+def exact_start(
+    family: Family, rng: np.random.Generator, may_go_complex: bool
+) -> ExactStart | None:
+    """Return an exact family's start, if its eigenvalues are simple and allowed."""
+    if (found := exact_eigenbasis(family, rng)) is None:
+        return None
+    basis, correction = found
+    if basis.vectors.dtype.kind == "c":
+        if not (family.is_complex or may_go_complex):
+            return None
+        family = family.over_complex()
+    flag = orthonormal_factor(basis.corrected(correction))
+    point = flag.astype(family.stack.dtype, copy=False)
+    return ExactStart(family, point, basis, correction)
 
 
 def default_start(family: Family, rng: np.random.Generator) -> Start:

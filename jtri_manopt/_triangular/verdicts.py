@@ -41,8 +41,11 @@ def is_exact(family: Family, model: SchurModel) -> bool:
 
 def exceeds(family: Family, model: SchurModel, variance: float) -> bool:
     """Test whether the residual as a whole is more than this noise leaves."""
-    allowed = UNEXPLAINED * variance * max(family.freedom, 1)
-    return model.cost > allowed and not is_exact(family, model)
+    return model.cost > _allowed_cost(family, variance) and not is_exact(family, model)
+
+
+def _allowed_cost(family: Family, variance: float) -> float:
+    return UNEXPLAINED * variance * max(family.freedom, 1)
 
 
 def stands_out(family: Family, model: SchurModel) -> bool:
@@ -71,8 +74,7 @@ def is_poor_fit(family: Family, model: SchurModel) -> bool:
     gains += coupling.sum(axis=0)[:, None] + coupling.sum(axis=1)
     visible = (stacks.lower_energies(stack) * gains).sum()
     typical_gain = 2 * squared_norm(stack) / family.size
-    allowed = UNEXPLAINED * family.noise.variance * max(family.freedom, 1)
-    return visible > allowed * typical_gain
+    return visible > _allowed_cost(family, family.noise.variance) * typical_gain
 
 
 def is_structureless(family: Family, model: SchurModel) -> bool:

@@ -13,7 +13,12 @@ from scipy.special import chdtri
 from jtri_manopt._base.linalg import EPS, Array
 from jtri_manopt._triangular import verdicts
 from jtri_manopt._triangular.eigenbasis import RESOLVED
-from jtri_manopt._triangular.noise import EXACT, FALSE_ALARM, LARGE, ROUNDING
+from jtri_manopt._triangular.noise import (
+    EXACT,
+    FALSE_ALARM,
+    LARGE,
+    relative_rounding,
+)
 from jtri_manopt._triangular.scaling import EVEN
 
 # Unscaled, the normal equations square the ratio of two matrices' sizes, and a fit
@@ -65,7 +70,7 @@ class Judge:
     ) -> None:
         self.facts, self._count, self._size = facts, count, size
         entries, self._freedom = count * size**2, (count - 1) * math.comb(size, 2)
-        self._rounding = (ROUNDING + 2 * precision) ** 2 * facts.stored / entries
+        self._rounding = relative_rounding(precision) ** 2 * facts.stored / entries
         self._commutator = facts.commutator / (2 * size * facts.pencils + 1e-290)
         self.variance = np.maximum(facts.cost / max(self._freedom, 1), self._rounding)
         exact = self._rounding * entries + EXACT**2 * facts.energy

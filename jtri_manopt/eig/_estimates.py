@@ -16,6 +16,7 @@ from jtri_manopt._triangular.eigenbasis import Eigenbasis
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import diagonals
+from jtri_manopt._triangular.starts import ExactStart
 from jtri_manopt.eig import _variances
 from jtri_manopt.eig._clusters import cluster_means
 from jtri_manopt.eig._model import DENSE_SIZE, EigenModel
@@ -87,9 +88,9 @@ def from_normal(family: Family, model: SchurModel, labels: Array) -> Estimate:
     )
 
 
-def from_exact_basis(family: Family, basis: Eigenbasis, refine: bool) -> Estimate:
+def from_exact_basis(family: Family, start: ExactStart, refine: bool) -> Estimate:
     """Take the Rayleigh quotients, and polish those that rounding has hurt most."""
-    step = basis.correction()
+    basis, step = start.basis, start.correction
     eigenvalues, vectors = basis.eigenvalues.copy(), basis.corrected(step)
     vectors /= np.linalg.norm(vectors, axis=0)
     variance, gains = np.nan, basis.conditions**2

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._base.linalg import Array, orthonormal_factor, squared_modulus
+from jtri_manopt._base.linalg import Array, squared_modulus
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import verdicts
-from jtri_manopt._triangular.eigenbasis import exact_eigenbasis
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.scaling import Scaled, equalized, scaled, unscaled
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import diagonals
+from jtri_manopt._triangular.starts import exact_start
 from jtri_manopt.eig import _basis, _estimates, _noise_levels
 from jtri_manopt.eig._clusters import cluster_labels, cluster_means
 from jtri_manopt.schur._field_and_start import Search
@@ -82,19 +82,14 @@ def _states_noise(family: Family, request: Request) -> bool:
 def _direct(
     even: Scaled, request: Request, rng: np.random.Generator
 ) -> Solution | None:
-    family = even.family
-    if (basis := exact_eigenbasis(family, rng)) is None:
+    if (start := exact_start(even.family, rng, request.may_go_complex)) is None:
         return None
-    if basis.vectors.dtype.kind == "c":
-        if not (family.is_complex or request.may_go_complex):
-            return None
-        family = family.over_complex()
-    model = family.linearize(orthonormal_factor(basis.corrected(basis.correction())))
+    family, model = start.family, start.family.linearize(start.point)
     labels, variance = np.arange(family.size), family.noise.variance
     if _basis.is_normal(family, model, variance):
         estimate = _estimates.from_normal(family, model, labels)
     else:
-        estimate = _estimates.from_exact_basis(even.family, basis, request.refine)
+        estimate = _estimates.from_exact_basis(even.family, start, request.refine)
     return Solution(even._replace(family=family), model, estimate, labels, variance)
 
 

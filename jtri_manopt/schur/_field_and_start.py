@@ -15,14 +15,18 @@ from jtri_manopt._base.linalg import (
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import verdicts
 from jtri_manopt._triangular.deflation import deflation_basis
-from jtri_manopt._triangular.eigenbasis import RESOLVED, Eigenbasis, exact_eigenbasis
+from jtri_manopt._triangular.eigenbasis import RESOLVED, Eigenbasis
 from jtri_manopt._triangular.eigenvectors import (
     eigenvalue_conditions,
     triangular_eigenvectors,
 )
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.stacks import diagonals
-from jtri_manopt._triangular.starts import default_start, may_depend_on_order
+from jtri_manopt._triangular.starts import (
+    default_start,
+    exact_start,
+    may_depend_on_order,
+)
 from jtri_manopt.solve._runner import Run, Runner
 
 _RESTARTS = 4
@@ -70,15 +74,8 @@ class Search:
 
     def directly(self) -> Run | None:
         """Return the run from an exact family's eigenvectors, if they are simple."""
-        family = self._family
-        if (basis := exact_eigenbasis(family, self._rng)) is None:
-            return None
-        if basis.vectors.dtype.kind == "c":
-            if not (family.is_complex or self._may_go_complex):
-                return None
-            family = family.over_complex()
-        flag = orthonormal_factor(basis.corrected(basis.correction()))
-        return self._runner.run(family, flag.astype(family.stack.dtype, copy=False))
+        start = exact_start(self._family, self._rng, self._may_go_complex)
+        return None if start is None else self._runner.run(start.family, start.point)
 
     def from_default_start(self) -> Run:
         """Return the best run, in the field that the data ask for."""

@@ -60,11 +60,12 @@ class Observed:
         if point is self.point:
             return gradient
         self.point, self.iteration = point, self.iteration + 1
+        norm = float(self.manifold.norm(point, gradient))
         if self.watch is not None:
-            self.watch.see(point, float(self.manifold.norm(point, gradient)))
+            self.watch.see(point, norm)
         if self.observer is not None:
             cost = float(self.problem.cost(point)) * self._unit * self._unit
-            norm = float(self.manifold.norm(point, gradient)) * self._unit * self._unit
+            norm = norm * self._unit * self._unit
             if asks_to_stop(
                 self.observer, Iteration(self.iteration, point, cost, norm)
             ):

@@ -74,11 +74,10 @@ def _balanced(vectors: Array, same: Array | None = None) -> Array:
 def _newton_step(basis: Eigenbasis) -> Array:
     """Return the ``E`` for which ``V (I + E)`` cancels most of the ``G_n``."""
     weighted = basis.weights[:, None] * basis.diagonals
-    pull = basis.weights[:, None] * weighted.conj()
-    numerators = np.einsum("nj,nij->ij", pull, basis.rest)
-    numerators -= np.einsum("ni,nij->ij", pull, basis.rest)
+    rest = basis.rest.transpose(1, 0, 2)
+    pull = stacks.gap_weighted(rest, basis.weights[:, None] * weighted)
     # In these units the perturbations have size 1, which guards small gaps.
-    return numerators / (squared_gaps(weighted) + 1e-2)
+    return -pull / (squared_gaps(weighted) + 1e-2)
 
 
 def _block_vectors(model: SchurModel, labels: Array) -> Array:
