@@ -132,14 +132,14 @@ def cayley_step(point: Array, step: Array) -> Array:
 def ridged_cholesky(matrix: Array, shift: float) -> Array:
     """Return the upper Cholesky factor of ``matrix + shift·I``, for ``shift > 0``.
 
-    Rounding can leave a singular matrix slightly indefinite, so its diagonal is
-    inflated until it factors.
+    Rounding can leave a singular matrix indefinite, even on its diagonal, so that is
+    raised until it factors.
     """
     factorize = get_lapack_funcs("potrf", (matrix,))
     for ridge in 10 * EPS * 100.0 ** np.arange(10):
         shifted = matrix.conj().T if matrix.dtype.kind == "c" else matrix.copy().T
         diagonal = np.einsum("ii->i", shifted)
-        diagonal += ridge * diagonal + shift
+        diagonal += ridge * np.abs(diagonal.real) + shift
         factor, failed = factorize(shifted, overwrite_a=True)
         if not failed:
             return factor

@@ -140,6 +140,12 @@ def test_a_real_answer_to_a_complex_problem_is_not_passed_as_right():
     assert result.backward_errors.max() > 1e-3
 
 
+def test_a_real_fit_that_heads_for_dependent_vectors_ends_with_a_warning():
+    matrices, _ = kinds.two_parameter(np.random.default_rng(0))
+    with pytest.warns(jt.ConvergenceWarning):
+        assert jt.joint_eig(matrices, output="real").status == "poor-fit"
+
+
 def test_joint_schur_minimizes_the_cost_as_given_whatever_the_units():
     matrices, _ = kinds.uneven_noise(np.random.default_rng(0))
     matrices *= np.c_[[100, 1, 1, 1, 0.1]][..., None]

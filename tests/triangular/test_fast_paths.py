@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtri_manopt as jt
-from jtri_manopt._base.linalg import gaussian, is_hermitian
+from jtri_manopt._base.linalg import gaussian, is_hermitian, ridged_cholesky
 from jtri_manopt._triangular.schur_model import SchurModel
 
 FIELDS = pytest.mark.parametrize("dtype", [float, complex])
@@ -119,3 +119,10 @@ def test_one_asymmetric_entry_is_seen():
     assert is_hermitian(matrices)
     matrices[3, 17, 9] += 1e-10
     assert not is_hermitian(matrices)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_diagonal_that_rounding_made_negative_still_factors(dtype):
+    matrix = np.diag([1, -1e-15]).astype(dtype)
+    factor = ridged_cholesky(matrix, 1e-200)
+    assert (factor.diagonal().real > 0).all()
