@@ -5,17 +5,30 @@ from jtri_manopt._base.status import ConvergenceWarning, Status
 from jtri_manopt._triangular.jacobi import Jacobi
 from jtri_manopt.eig import Cluster, EigResult, joint_eig
 from jtri_manopt.ground_truth import GroundTruth
-from jtri_manopt.optimizers._gauss_newton import GaussNewton
-from jtri_manopt.optimizers._least_squares import LeastSquares
-from jtri_manopt.optimizers._linearization import Linearization
-from jtri_manopt.optimizers._result import Iteration, Result
-from jtri_manopt.problem._cost import cost, euclidean_gradient, euclidean_hessian
-from jtri_manopt.problem._manifolds import UnitaryGroup
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.optimizers import (
+    GaussNewton,
+    Iteration,
+    LeastSquares,
+    Linearization,
+    Result,
+)
+from jtri_manopt.problem import (
+    JointTriangularization,
+    UnitaryGroup,
+    cost,
+    euclidean_gradient,
+    euclidean_hessian,
+)
 from jtri_manopt.schur import joint_schur
-from jtri_manopt.solve import SchurResult, solve
-from jtri_manopt.solve._compare import Comparison, Trace, compare
-from jtri_manopt.solve._registry import OPTIMIZERS, register_optimizer
+from jtri_manopt.solve import (
+    OPTIMIZERS,
+    Comparison,
+    SchurResult,
+    Trace,
+    compare,
+    register_optimizer,
+    solve,
+)
 from jtri_manopt.tensor import CPResult, cp
 
 __version__ = "0.1.0"

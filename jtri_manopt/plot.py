@@ -17,9 +17,8 @@ from jtri_manopt._base.linalg import EPS, Array, safe_norm
 from jtri_manopt.certificates._first_order.a_priori import checked_truth
 from jtri_manopt.eig._result import EigResult
 from jtri_manopt.ground_truth import GroundTruth
-from jtri_manopt.problem._problem import JointTriangularization
-from jtri_manopt.solve._compare import Comparison
-from jtri_manopt.solve._solve import SchurResult, solve
+from jtri_manopt.problem import JointTriangularization
+from jtri_manopt.solve import Comparison, SchurResult, solve
 
 __all__ = ["bounds", "convergence", "eigenvalues", "matrices"]
 

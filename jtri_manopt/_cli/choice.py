@@ -15,7 +15,7 @@ from jtri_manopt._triangular.noise import FALSE_ALARM
 from jtri_manopt._triangular.scaling import equalized
 from jtri_manopt._triangular.verdicts import relative_residual
 from jtri_manopt.schur._field_and_start import Search
-from jtri_manopt.solve._runner import Runner
+from jtri_manopt.solve import Runner
 
 # Unrelated matrices have a misfit near 1. A reading is clearly supported if its misfit
 # is below this share of that, and of the other reading's.

@@ -20,7 +20,7 @@ from jtri_manopt._cli.choice import Reader
 from jtri_manopt.certificates import APosteriori, Enclosure, Sharp
 from jtri_manopt.eig import joint_eig
 from jtri_manopt.ground_truth import GroundTruth
-from jtri_manopt.optimizers._result import Callback, Iteration
+from jtri_manopt.optimizers import Callback, Iteration
 from jtri_manopt.schur import joint_schur
 
 # As a shell reports these two signals.

@@ -3,7 +3,7 @@
 from jtri_manopt._base.linalg import Array, lower_mask
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import diagonals, gap_weighted, skew
-from jtri_manopt.optimizers._linearization import slope
+from jtri_manopt.optimizers import slope
 
 
 class HermitianModel(SchurModel):

@@ -7,8 +7,7 @@ import numpy as np
 from jtri_manopt._base.linalg import EPS, Array, reorthonormalize, squared_norm
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt._triangular.stacks import rotate_pair
-from jtri_manopt.optimizers._descent import Descent, Step
-from jtri_manopt.optimizers._linearization import Linearization
+from jtri_manopt.optimizers import Descent, Linearization, Step
 
 
 def _jacobi_steps(model: Linearization, _: float) -> Iterator[Step]:

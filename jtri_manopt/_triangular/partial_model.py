@@ -15,7 +15,7 @@ from jtri_manopt._base.linalg import (
     squared_norm,
 )
 from jtri_manopt._triangular import stacks
-from jtri_manopt.optimizers._linearization import Linearization
+from jtri_manopt.optimizers import Linearization
 
 
 class PartialModel(Linearization):

@@ -15,9 +15,13 @@ from jtri_manopt._base.linalg import (
 from jtri_manopt._triangular import panels, stacks
 from jtri_manopt._triangular.diagonalizer import Diagonalizer
 from jtri_manopt._triangular.preconditioner import Preconditioner
-from jtri_manopt.optimizers._descent import has_converged
-from jtri_manopt.optimizers._gauss_newton import gauss_newton_steps
-from jtri_manopt.optimizers._linearization import Linearization, decrement, slope
+from jtri_manopt.optimizers import (
+    Linearization,
+    decrement,
+    gauss_newton_steps,
+    has_converged,
+    slope,
+)
 
 # How far, in the eigenbasis, the point may drift before the preconditioner is stale.
 _LARGEST_DRIFT = 0.5

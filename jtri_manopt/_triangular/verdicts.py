@@ -10,7 +10,7 @@ from jtri_manopt._triangular import stacks
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.noise import EXACT, FALSE_ALARM
 from jtri_manopt._triangular.schur_model import SchurModel
-from jtri_manopt.optimizers._linearization import Linearization
+from jtri_manopt.optimizers import Linearization
 
 # The residual's level over the commutators' is 0.4 to 1.8 for right fits, and 29 or
 # more for real fits of complex spectra. This is their geometric middle, squared.

@@ -12,7 +12,7 @@ from jtri_manopt._base.linalg import Array
 from jtri_manopt.certificates._frame import Frame, NotApplicable, point_of
 from jtri_manopt.certificates._noise import NoiseLevel
 from jtri_manopt.certificates._record import Certificate, Kind
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem import JointTriangularization
 
 COMMUTING = "the true matrices commute"
 FIRST_ORDER = "terms of second order in the noise and in alpha are negligible"

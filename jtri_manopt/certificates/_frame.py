@@ -21,14 +21,14 @@ from jtri_manopt._triangular.eigenvectors import (
 )
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt.certificates._operators import LowerOperator
-from jtri_manopt.optimizers._linearization import (
+from jtri_manopt.optimizers import (
     decrement,
     is_near_rounding,
+    propose,
     resolution,
     slope,
 )
-from jtri_manopt.optimizers._step import propose
-from jtri_manopt.problem._problem import JointTriangularization, family_of, is_partial
+from jtri_manopt.problem import JointTriangularization, family_of, is_partial
 
 # The largest rotation, as ‖X‖_F, that a linear model is trusted to describe.
 BASIN_RADIUS = 0.5

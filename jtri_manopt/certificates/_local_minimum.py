@@ -9,8 +9,8 @@ from jtri_manopt._base.linalg import EPS, squared_norm
 from jtri_manopt.certificates._frame import Frame, NotApplicable
 from jtri_manopt.certificates._operators import LowerOperator
 from jtri_manopt.certificates._record import Certificate
-from jtri_manopt.optimizers._linearization import decrement, slope, true_gradient_norm
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.optimizers import decrement, slope, true_gradient_norm
+from jtri_manopt.problem import JointTriangularization
 
 # Stationary means that a Newton step would turn the point, or lower the relative
 # cost, by less than this.

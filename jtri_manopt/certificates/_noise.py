@@ -10,7 +10,7 @@ from jtri_manopt._base import checks
 from jtri_manopt._base.estimates import estimated, freedom_of
 from jtri_manopt._base.linalg import Array, safe_norm
 from jtri_manopt.certificates._frame import Frame, NotApplicable
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem import JointTriangularization
 
 # A bound takes the upper limit that the true level passes this often.
 _DOUBT = 0.01

@@ -23,7 +23,7 @@ from jtri_manopt._triangular.eigenvectors import (
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.noise import FALSE_ALARM, ROUNDING
 from jtri_manopt._triangular.schur_model import SchurModel
-from jtri_manopt.optimizers._step import solve_normal_equations
+from jtri_manopt.optimizers import solve_normal_equations
 
 # A member may lie one reach from its cluster and an outsider one from its own true
 # place. A third tells them apart.

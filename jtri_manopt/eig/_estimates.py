@@ -20,8 +20,7 @@ from jtri_manopt._triangular.starts import ExactStart
 from jtri_manopt.eig import _variances
 from jtri_manopt.eig._clusters import cluster_means
 from jtri_manopt.eig._model import DENSE_SIZE, EigenModel
-from jtri_manopt.optimizers._descent import descend
-from jtri_manopt.optimizers._gauss_newton import GaussNewton
+from jtri_manopt.optimizers import GaussNewton, descend
 
 # The fit's normal equations have a condition of about κ(V)⁴.
 LARGEST_REFINABLE_CONDITION = 1e4

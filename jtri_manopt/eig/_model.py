@@ -21,7 +21,7 @@ from jtri_manopt._base.linalg import (
     squared_modulus,
     squared_norm,
 )
-from jtri_manopt.optimizers._linearization import Linearization, decrement
+from jtri_manopt.optimizers import Linearization, decrement
 
 # Up to this size, forming the d² x d² normal matrix beats iterating with it.
 DENSE_SIZE = 12

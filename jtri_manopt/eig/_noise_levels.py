@@ -8,7 +8,7 @@ from scipy.special import chdtri, stdtrit
 from jtri_manopt._base.linalg import Array, lower_mask, squared_gaps, squared_modulus
 from jtri_manopt._triangular import stacks
 from jtri_manopt._triangular.scaling import LEAST_SHARE
-from jtri_manopt.solve._runner import Run, Runner
+from jtri_manopt.solve import Run, Runner
 
 _ROUNDS = 12
 # Equal weights on variances that differ by this factor lose 11% of the information.

@@ -16,7 +16,7 @@ from jtri_manopt._triangular.starts import exact_start
 from jtri_manopt.eig import _basis, _estimates, _noise_levels
 from jtri_manopt.eig._clusters import cluster_labels, cluster_means
 from jtri_manopt.schur._field_and_start import Search
-from jtri_manopt.solve._runner import Run, Runner
+from jtri_manopt.solve import Run, Runner
 
 
 class Request(NamedTuple):

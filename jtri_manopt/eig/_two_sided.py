@@ -9,9 +9,7 @@ import numpy as np
 from jtri_manopt._base.linalg import EPS, Array, gaussian, squared_modulus
 from jtri_manopt._base.status import Status
 from jtri_manopt.eig._noise_levels import are_uneven
-from jtri_manopt.optimizers._descent import descend
-from jtri_manopt.optimizers._gauss_newton import GaussNewton
-from jtri_manopt.optimizers._step import solve_normal_equations
+from jtri_manopt.optimizers import GaussNewton, descend, solve_normal_equations
 from jtri_manopt.tensor._cp.model import CPModel
 from jtri_manopt.tensor._products import full_tensor
 

@@ -13,8 +13,7 @@ from jtri_manopt._triangular import stacks
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt.eig._clusters import cluster_means
 from jtri_manopt.eig._model import EigenModel
-from jtri_manopt.optimizers._linearization import Linearization
-from jtri_manopt.optimizers._step import solve_normal_equations
+from jtri_manopt.optimizers import Linearization, solve_normal_equations
 
 # Up to this size one factorization is cheaper than the probes, and exact.
 FORMED_SIZE = 36

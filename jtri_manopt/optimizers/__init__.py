@@ -1,1 +1,61 @@
 """Least squares on any manifold. Import the public names from `jtri_manopt`."""
+
+from jtri_manopt.optimizers._descent import (
+    Descent,
+    Step,
+    check_problem,
+    descend,
+    has_converged,
+    is_nearly_stationary,
+)
+from jtri_manopt.optimizers._excess import newton_iterates
+from jtri_manopt.optimizers._gauss_newton import GaussNewton, gauss_newton_steps
+from jtri_manopt.optimizers._least_squares import LeastSquares
+from jtri_manopt.optimizers._linearization import (
+    Linearization,
+    decrement,
+    is_near_rounding,
+    preconditioned_slope,
+    resolution,
+    slope,
+    true_gradient_norm,
+)
+from jtri_manopt.optimizers._result import (
+    Callback,
+    Iteration,
+    Result,
+    asks_to_stop,
+    stopping_criterion,
+)
+from jtri_manopt.optimizers._step import propose, solve_normal_equations
+from jtri_manopt.optimizers._tangents import Tangents, as_point, flat
+
+__all__ = [
+    "Callback",
+    "Descent",
+    "GaussNewton",
+    "Iteration",
+    "LeastSquares",
+    "Linearization",
+    "Result",
+    "Step",
+    "Tangents",
+    "as_point",
+    "asks_to_stop",
+    "check_problem",
+    "decrement",
+    "descend",
+    "flat",
+    "gauss_newton_steps",
+    "has_converged",
+    "is_near_rounding",
+    "is_nearly_stationary",
+    "newton_iterates",
+    "preconditioned_slope",
+    "propose",
+    "resolution",
+    "slope",
+    "solve_normal_equations",
+    "stopping_criterion",
+    "true_gradient_norm",
+]

@@ -1,1 +1,27 @@
 """The cost as a pymanopt problem. Import these names from `jtri_manopt`."""
+
+from jtri_manopt.problem._cost import cost, euclidean_gradient, euclidean_hessian
+from jtri_manopt.problem._manifolds import UnitaryGroup
+from jtri_manopt.problem._problem import (
+    JointTriangularization,
+    checked_point,
+    family_of,
+    is_partial,
+    overrides,
+    plain_model,
+    problem_of,
+)
+
+__all__ = [
+    "JointTriangularization",
+    "UnitaryGroup",
+    "checked_point",
+    "cost",
+    "euclidean_gradient",
+    "euclidean_hessian",
+    "family_of",
+    "is_partial",
+    "overrides",
+    "plain_model",
+    "problem_of",
+]

@@ -21,7 +21,7 @@ from jtri_manopt._triangular import stacks, starts
 from jtri_manopt._triangular.deflation import leading_flag
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
-from jtri_manopt.optimizers._linearization import Linearization
+from jtri_manopt.optimizers import Linearization
 from jtri_manopt.problem import _manifolds
 from jtri_manopt.problem._cost import cost, expand
 

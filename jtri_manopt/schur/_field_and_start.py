@@ -27,7 +27,7 @@ from jtri_manopt._triangular.starts import (
     exact_start,
     may_depend_on_order,
 )
-from jtri_manopt.solve._runner import Run, Runner
+from jtri_manopt.solve import Run, Runner
 
 _RESTARTS = 4
 

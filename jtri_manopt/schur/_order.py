@@ -16,7 +16,7 @@ from jtri_manopt._base.linalg import (
 )
 from jtri_manopt._triangular import verdicts
 from jtri_manopt._triangular.stacks import diagonals, rotate_pair
-from jtri_manopt.solve._runner import Run, Runner
+from jtri_manopt.solve import Run, Runner
 
 Order: TypeAlias = Callable[[Array], Any] | ArrayLike
 

@@ -1,5 +1,19 @@
 """`solve` and `compare`: any optimizer on any problem, under our tolerances."""
 
-from jtri_manopt.solve._solve import SchurResult, solve
+from jtri_manopt.solve._compare import Comparison, Trace, compare
+from jtri_manopt.solve._registry import OPTIMIZERS, register_optimizer
+from jtri_manopt.solve._runner import Run, Runner
+from jtri_manopt.solve._solve import SchurResult, finish, solve
 
-__all__ = ["SchurResult", "solve"]
+__all__ = [
+    "OPTIMIZERS",
+    "Comparison",
+    "Run",
+    "Runner",
+    "SchurResult",
+    "Trace",
+    "compare",
+    "finish",
+    "register_optimizer",
+    "solve",
+]

@@ -12,8 +12,8 @@ import pymanopt
 from jtri_manopt._base.checks import as_named
 from jtri_manopt._base.linalg import Array, Seed
 from jtri_manopt._base.summary import summary
-from jtri_manopt.optimizers._result import Iteration, Result
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.optimizers import Iteration, Result
+from jtri_manopt.problem import JointTriangularization
 from jtri_manopt.solve._registry import OPTIMIZERS
 from jtri_manopt.solve._runner import Runner
 from jtri_manopt.solve._solve import solve

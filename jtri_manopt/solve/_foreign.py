@@ -18,15 +18,16 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from jtri_manopt._base import pymanopt_private
 from jtri_manopt._base.status import Status
-from jtri_manopt.optimizers._descent import is_nearly_stationary
-from jtri_manopt.optimizers._least_squares import LeastSquares
-from jtri_manopt.optimizers._result import (
+from jtri_manopt.optimizers import (
     Callback,
+    LeastSquares,
     Result,
+    Tangents,
+    as_point,
+    is_nearly_stationary,
     stopping_criterion,
 )
-from jtri_manopt.optimizers._tangents import Tangents, as_point
-from jtri_manopt.problem._problem import (
+from jtri_manopt.problem import (
     JointTriangularization,
     checked_point,
     family_of,

@@ -7,7 +7,7 @@ import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
 
 from jtri_manopt._base import pymanopt_private
-from jtri_manopt.optimizers._result import (
+from jtri_manopt.optimizers import (
     Callback,
     Iteration,
     asks_to_stop,

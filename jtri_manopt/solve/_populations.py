@@ -12,7 +12,7 @@ from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from jtri_manopt._base.pymanopt_private import population_size
-from jtri_manopt.optimizers._tangents import Tangents
+from jtri_manopt.optimizers import Tangents
 
 POPULATION_METHODS = NelderMead, ParticleSwarm
 # The spread of the first points, as in SciPy's Nelder-Mead.

@@ -10,7 +10,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from jtri_manopt._base import pymanopt_private
 from jtri_manopt._triangular.jacobi import Jacobi
-from jtri_manopt.optimizers._gauss_newton import GaussNewton
+from jtri_manopt.optimizers import GaussNewton
 
 _FACTORIES: dict[str, Callable[..., Optimizer]] = {
     "gauss-newton": GaussNewton,

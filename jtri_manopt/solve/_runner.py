@@ -14,9 +14,15 @@ from jtri_manopt._base.progress import progress_bar
 from jtri_manopt._base.pymanopt_private import options_of, with_options
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
-from jtri_manopt.optimizers._descent import Descent, check_problem, descend
-from jtri_manopt.optimizers._result import Callback, Iteration, Result
-from jtri_manopt.problem._problem import problem_of
+from jtri_manopt.optimizers import (
+    Callback,
+    Descent,
+    Iteration,
+    Result,
+    check_problem,
+    descend,
+)
+from jtri_manopt.problem import problem_of
 from jtri_manopt.solve._foreign import run_foreign
 from jtri_manopt.solve._registry import build_optimizer, split_options
 

@@ -16,9 +16,8 @@ from jtri_manopt.certificates._callbacks import (
     certify,
     named_callbacks,
 )
-from jtri_manopt.optimizers._descent import Descent, check_problem
-from jtri_manopt.optimizers._result import Callback, Result
-from jtri_manopt.problem._problem import JointTriangularization, family_of, plain_model
+from jtri_manopt.optimizers import Callback, Descent, Result, check_problem
+from jtri_manopt.problem import JointTriangularization, family_of, plain_model
 from jtri_manopt.solve._runner import Run, Runner
 
 

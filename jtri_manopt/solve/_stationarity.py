@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, patternless, squared_norm
-from jtri_manopt.optimizers._excess import newton_iterates
-from jtri_manopt.optimizers._tangents import Tangents, flat
+from jtri_manopt.optimizers import Tangents, flat, newton_iterates
 
 # The relative accuracy in the point, and the multiple of the cost's rounding error:
 # at which a run is stopped, and which count as converged. Comparing costs cannot

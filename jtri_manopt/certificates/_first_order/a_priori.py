@@ -25,7 +25,7 @@ from jtri_manopt.certificates._frame import (
     point_of,
 )
 from jtri_manopt.ground_truth import GroundTruth
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem import JointTriangularization
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -20,7 +20,7 @@ from jtri_manopt.certificates._first_order.a_priori import (
 from jtri_manopt.certificates._frame import Frame, NotApplicable
 from jtri_manopt.certificates._record import Certificate
 from jtri_manopt.ground_truth import GroundTruth
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem import JointTriangularization
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

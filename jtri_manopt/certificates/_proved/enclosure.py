@@ -28,7 +28,7 @@ from jtri_manopt.certificates._frame import (
 from jtri_manopt.certificates._proved import search, theorems
 from jtri_manopt.certificates._proved.eigenbasis import Eigenbasis, ScaledFamily
 from jtri_manopt.certificates._proved.theorems import Partition
-from jtri_manopt.optimizers._linearization import is_near_rounding, preconditioned_slope
+from jtri_manopt.optimizers import is_near_rounding, preconditioned_slope
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jtri_manopt._base.linalg import EPS, Array, inner, patternless, squared_norm
-from jtri_manopt.optimizers._linearization import Linearization, decrement
-from jtri_manopt.optimizers._step import solve_normal_equations
+from jtri_manopt.optimizers import Linearization, decrement, solve_normal_equations
 from jtri_manopt.tensor._cp.normal import NormalOperator, stacked
 from jtri_manopt.tensor._products import balanced, contracted, khatri_rao, row_blocks
 

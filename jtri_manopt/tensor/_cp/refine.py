@@ -7,10 +7,7 @@ import numpy as np
 
 from jtri_manopt._base.linalg import Array, gaussian, squared_norm
 from jtri_manopt._base.status import Status
-from jtri_manopt.optimizers._descent import descend
-from jtri_manopt.optimizers._gauss_newton import GaussNewton
-from jtri_manopt.optimizers._linearization import is_near_rounding
-from jtri_manopt.optimizers._result import Iteration
+from jtri_manopt.optimizers import GaussNewton, Iteration, descend, is_near_rounding
 from jtri_manopt.tensor._cp.model import CPModel, Gaps
 from jtri_manopt.tensor._products import (
     all_modes,

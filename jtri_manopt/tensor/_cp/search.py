@@ -7,8 +7,8 @@ import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array, adjoint, gaussian
 from jtri_manopt._base.status import Status
-from jtri_manopt.optimizers._linearization import slope
-from jtri_manopt.solve._runner import Runner
+from jtri_manopt.optimizers import slope
+from jtri_manopt.solve import Runner
 from jtri_manopt.tensor._compress import compress, imputed
 from jtri_manopt.tensor._cp import start
 from jtri_manopt.tensor._cp.refine import SAME_COST, Data, Fit, judged, refined

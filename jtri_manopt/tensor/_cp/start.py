@@ -13,7 +13,7 @@ from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.pencils import pencil_start
 from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt._triangular.verdicts import is_exact
-from jtri_manopt.solve._runner import Runner
+from jtri_manopt.solve import Runner
 from jtri_manopt.tensor import _compress
 from jtri_manopt.tensor._products import cube_root, full_tensor, khatri_rao
 

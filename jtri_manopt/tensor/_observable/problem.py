@@ -16,7 +16,7 @@ from jtri_manopt._base.linalg import (
     safe_norm,
 )
 from jtri_manopt.certificates._frame import point_of
-from jtri_manopt.problem._problem import JointTriangularization
+from jtri_manopt.problem import JointTriangularization
 from jtri_manopt.tensor import _input
 from jtri_manopt.tensor._compress import compress
 from jtri_manopt.tensor._products import cube_root
