@@ -2,7 +2,7 @@
 
 from jtri_manopt import batch, certificates, plot, tensor
 from jtri_manopt._base.status import ConvergenceWarning, Status
-from jtri_manopt._triangular.jacobi import Jacobi
+from jtri_manopt._triangular import Jacobi
 from jtri_manopt.eig import Cluster, EigResult, joint_eig
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.optimizers import (

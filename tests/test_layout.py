@@ -85,3 +85,16 @@ def test_public_names_are_fixed_and_documented(module):
 def test_released_import_paths(module, names):
     found = importlib.import_module(f"jtri_manopt.{module}")
     assert all(getattr(found, name) is getattr(jt, name) for name in names.split())
+
+
+def test_each_folder_offers_its_names_in_one_place():
+    # The two public namespaces cannot offer private names through their __init__.
+    doors = {"certificates._callbacks", "tensor._cp.model"}
+    doors |= {"_triangular.stacks", "_triangular.verdicts"}
+    for path in PACKAGE.glob("*/**/*.py"):
+        own = path.relative_to(PACKAGE).parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jtri_"):
+                parts = node.module.split(".")[1:]
+                if len(parts) > 1 and parts[0] not in (own, "_base"):
+                    assert ".".join(parts) in doors, path

@@ -190,6 +190,12 @@ def as_permutation(values: Any, name: str, size: int) -> Array:
     return array
 
 
+def check_output(output: str) -> None:
+    """Raise unless ``output`` names a field."""
+    if output not in ("auto", "real", "complex"):
+        raise ValueError(f"output must be 'auto', 'real' or 'complex', got {output!r}")
+
+
 def as_named(items: Any, name_of: Callable[[Any], str]) -> dict[str, Any]:
     """Convert a mapping, a sequence or one item to a dict; number repeated names."""
     if isinstance(items, Mapping):

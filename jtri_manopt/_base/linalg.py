@@ -114,6 +114,13 @@ def orthonormal_factor(matrix: Array) -> Array:
     return basis * phase(triangle.diagonal())
 
 
+def graded_orthonormal_factor(matrix: Array) -> Array:
+    """Return `orthonormal_factor`, accurate also in rows far smaller than the rest."""
+    # Householder QR keeps the digits of small rows if the large ones come first.
+    order = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
+    return orthonormal_factor(matrix[order])[np.argsort(order)]
+
+
 def reorthonormalize(point: Array) -> Array:
     """Take a Newton-Schulz step, which squares the defect ``‖UᴴU − I‖``."""
     return 1.5 * point - 0.5 * point @ (adjoint(point) @ point)
@@ -157,6 +164,12 @@ def squared_gaps(eigenvalues: Array) -> Array:
         eigenvalues = np.concatenate([eigenvalues.real, eigenvalues.imag])
     points = np.ascontiguousarray(eigenvalues.T)
     return cdist(points, points, "sqeuclidean")
+
+
+def cluster_means(values: Array, labels: Array) -> Array:
+    """Replace each column of ``values``, (N, d), by the mean over its label."""
+    same = labels[:, None] == labels
+    return values @ (same / same.sum(axis=0))
 
 
 def gaussian(rng: np.random.Generator, shape: Any, is_complex: bool = False) -> Array:

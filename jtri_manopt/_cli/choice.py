@@ -10,11 +10,9 @@ import numpy as np
 from jtri_manopt._base.linalg import adjoint
 from jtri_manopt._base.memory import check_family_fits
 from jtri_manopt._cli.formats import Variable, of_value
-from jtri_manopt._triangular.family import Family
-from jtri_manopt._triangular.noise import FALSE_ALARM
-from jtri_manopt._triangular.scaling import equalized
+from jtri_manopt._triangular import FALSE_ALARM, Family, equalize
 from jtri_manopt._triangular.verdicts import relative_residual
-from jtri_manopt.schur._field_and_start import Search
+from jtri_manopt.schur import in_best_field
 from jtri_manopt.solve import Runner
 
 # Unrelated matrices have a misfit near 1. A reading is clearly supported if its misfit
@@ -234,13 +232,15 @@ def _may_be_an_image(variable: Variable) -> bool:
 
 
 def _family(matrices: Any) -> Family:
-    return equalized(Family.checked(matrices, None)).family
+    return equalize(Family.checked(matrices, None))
 
 
 def _commutator_share(matrices: Any) -> float:
     """Return the noise that the commutators imply, as a share of the matrices."""
     family = _family(matrices)
-    return (family.noise.commutator * family.stack.size) ** 0.5 / (family.norm or 1.0)
+    return (family.noise.commutator_variance * family.stack.size) ** 0.5 / (
+        family.norm or 1.0
+    )
 
 
 def _residual_share(matrices: Any) -> float:
@@ -249,5 +249,5 @@ def _residual_share(matrices: Any) -> float:
         Runner("gauss-newton", {"max_iterations": 10}),
         np.random.default_rng(0),
     )
-    run = Search(_family(matrices), runner, rng, True).from_default_start()
+    run = in_best_field(_family(matrices), runner, rng, may_go_complex=True)
     return 2 * relative_residual(run.family, run.model)

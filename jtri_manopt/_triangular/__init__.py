@@ -1,1 +1,69 @@
-"""The numerical core: the scaled family, its noise, starts and linearizations."""
+"""The numerical core: the scaled family, its noise, starts and linearizations.
+
+Other folders use the names below, and the modules `stacks` and `verdicts`.
+"""
+
+from jtri_manopt._triangular.deflation import leading_flag
+from jtri_manopt._triangular.eigenvectors import (
+    RESOLVED,
+    Eigenbasis,
+    eigenvalue_conditions,
+    invert_upper,
+    shifted_svd,
+    triangular_conditions,
+    triangular_eigenvectors,
+)
+from jtri_manopt._triangular.family import Family, Scaling
+from jtri_manopt._triangular.jacobi import Jacobi
+from jtri_manopt._triangular.noise import (
+    EXACT,
+    FALSE_ALARM,
+    LARGE,
+    ROUNDING,
+    relative_rounding,
+)
+from jtri_manopt._triangular.scaling import (
+    EVEN,
+    LEAST_SHARE,
+    equalize,
+    lapack_balance,
+    scale,
+)
+from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt._triangular.starts import (
+    chosen_start,
+    crowding,
+    default_start,
+    pencil_start,
+    scaled_start,
+)
+
+__all__ = [
+    "EVEN",
+    "EXACT",
+    "FALSE_ALARM",
+    "LARGE",
+    "LEAST_SHARE",
+    "RESOLVED",
+    "ROUNDING",
+    "Eigenbasis",
+    "Family",
+    "Jacobi",
+    "Scaling",
+    "SchurModel",
+    "chosen_start",
+    "crowding",
+    "default_start",
+    "eigenvalue_conditions",
+    "equalize",
+    "invert_upper",
+    "lapack_balance",
+    "leading_flag",
+    "pencil_start",
+    "relative_rounding",
+    "scale",
+    "scaled_start",
+    "shifted_svd",
+    "triangular_conditions",
+    "triangular_eigenvectors",
+]

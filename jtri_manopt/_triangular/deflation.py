@@ -7,11 +7,15 @@ know which. So we split off one common eigenvector at a time.
 import numpy as np
 
 from jtri_manopt._base.linalg import (
+    EPS,
     Array,
+    adjoint,
     gaussian,
+    identity,
+    squared_modulus,
     squared_norm,
 )
-from jtri_manopt._triangular import common_vectors, stacks
+from jtri_manopt._triangular import stacks
 
 _POLISHED_CANDIDATES = 3
 _POLISHING_STEPS = 5
@@ -31,6 +35,7 @@ def deflation_basis(stack: Array, rng: np.random.Generator) -> Array | None:
         transposed = np.ascontiguousarray(stack.conj().transpose(2, 1, 0))
         left, left_misfit = _common_eigenvector(transposed, rng)
         misfit = min(right_misfit, left_misfit)
+        # A vector without any structure misses by about ‖stack‖² / d.
         if len(stack) == size > 8 and misfit > 0.25 * squared_norm(stack) / size:
             return None
         from_right = right_misfit <= left_misfit
@@ -59,18 +64,54 @@ def _common_eigenvector(stack: Array, rng: np.random.Generator) -> tuple[Array, 
     if not is_complex:  # A conjugate pair gives two different real vectors.
         vectors = vectors.real + vectors.imag
     vectors = vectors / np.linalg.norm(vectors, axis=0)
-    misfits = common_vectors.misfits(stack, vectors)
+    misfits = _misfits(stack, vectors)
     chosen = np.argsort(misfits)[:_POLISHED_CANDIDATES]
     vectors, misfits = vectors[:, chosen], misfits[chosen]
     for _ in range(_POLISHING_STEPS):
-        moved, _ = common_vectors.polished(stack, vectors)
-        after = common_vectors.misfits(stack, moved)
+        moved = _polished(stack, vectors)
+        after = _misfits(stack, moved)
         goes_on = (after < 0.9 * misfits).any()
         vectors = np.where(after < misfits, moved, vectors)
         misfits = np.fmin(after, misfits)
         if not goes_on:
             break
     return vectors[:, misfits.argmin()], misfits.min()
+
+
+def _residuals(stack: Array, vectors: Array) -> tuple[Array, Array]:
+    """Return ``M_n v − λ_n v``, (d, N, K), and the Rayleigh quotients, (N, K)."""
+    images = (stack.reshape(-1, len(stack)) @ vectors).reshape(*stack.shape[:2], -1)
+    quotients = np.einsum("ik,ink->nk", vectors.conj(), images)
+    return images - vectors[:, None] * quotients, quotients
+
+
+def _misfits(stack: Array, vectors: Array) -> Array:
+    """Return ``Σ_n ‖M_n v − λ_n v‖²`` for each unit vector, (K,)."""
+    return squared_modulus(_residuals(stack, vectors)[0]).sum(axis=(0, 1))
+
+
+def _polished(stack: Array, vectors: Array) -> Array:
+    """Take a Gauss-Newton step on the misfit from each unit vector, (d, K)."""
+    size, count, _ = stack.shape
+    residual, quotients = _residuals(stack, vectors)
+    rows, columns = stack.reshape(-1, size), vectors.T[:, :, None]
+    # vᴴ (M_n − λ_n): how the quotients follow the vector.
+    coupling = (adjoint(vectors) @ stack.reshape(size, -1)).reshape(-1, count, size)
+    coupling -= quotients.T[:, :, None] * adjoint(columns)
+    gram = adjoint(rows) @ rows
+    scale = gram.trace().real / size or 1.0
+    mixed = np.tensordot(quotients.conj(), stack, (0, 1))
+    normal = gram - mixed - adjoint(mixed) - adjoint(coupling) @ coupling
+    shift = squared_modulus(quotients).sum(axis=0) + size * EPS * scale
+    normal += shift[:, None, None] * identity(size) + scale * columns * adjoint(columns)
+    slope = adjoint(rows) @ residual.reshape(size * count, -1)
+    slope -= np.einsum("nk,ink->ik", quotients.conj(), residual)
+    try:
+        steps = np.linalg.solve(normal, slope.T[:, :, None])
+    except np.linalg.LinAlgError:  # At a defective eigenvalue it is singular.
+        steps = np.linalg.pinv(normal) @ slope.T[:, :, None]
+    moved = vectors - steps[:, :, 0].T
+    return moved / np.linalg.norm(moved, axis=0)
 
 
 def _completed(vector: Array) -> Array:

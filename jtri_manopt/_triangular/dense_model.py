@@ -13,7 +13,7 @@ from jtri_manopt._base.linalg import (
     lower_mask,
     ridged_cholesky,
 )
-from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt._triangular.schur_model import SchurModel, noise_floor
 
 
 def is_small(stack: Array) -> bool:
@@ -36,7 +36,7 @@ class DenseSchurModel(SchurModel):
 
     def precondition(self, vector: Array, damping: float) -> Array:
         if self._factored is None or self._factored[0] != damping:
-            factor = ridged_cholesky(self._normal_matrix, damping + self._noise_floor)
+            factor = ridged_cholesky(self._normal_matrix, damping + noise_floor(self))
             self._factored = (damping, factor)
         return self._unpack(cholesky_solve(self._factored[1], self._pack(vector)))
 
@@ -48,7 +48,7 @@ class DenseSchurModel(SchurModel):
 
     @property
     def typical_curvature(self) -> float:
-        return float(self._normal_matrix.diagonal().mean()) + self._noise_floor
+        return float(self._normal_matrix.diagonal().mean()) + noise_floor(self)
 
     def _lower_energy(self) -> float:
         size = len(self.point)

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from jtri_manopt._base.linalg import (
     EPS,
     Array,
     adjoint,
+    graded_orthonormal_factor,
     is_hermitian,
     read_only,
     safe_norm,
@@ -19,10 +20,26 @@ from jtri_manopt._base.linalg import (
 )
 from jtri_manopt._triangular import stacks
 from jtri_manopt._triangular.dense_model import DenseSchurModel, is_small
-from jtri_manopt._triangular.hermitian_model import HermitianModel
-from jtri_manopt._triangular.noise import Noise
+from jtri_manopt._triangular.noise import EXACT, CommutatorNoise
 from jtri_manopt._triangular.partial_model import PartialModel
-from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt._triangular.schur_model import HermitianModel, SchurModel
+
+
+class Scaling(NamedTuple):
+    """The change of ``M_n`` to ``D⁻¹ M_n D / factors[n]``, with D the ``balance``."""
+
+    factors: Array
+    balance: Array
+
+    @property
+    def stretch(self) -> float:
+        """The RMS factor by which ``D`` has made an entry, and its noise, smaller."""
+        balance = self.balance
+        return float(safe_norm(balance) * safe_norm(1 / balance)) / len(balance)
+
+    def given_flag(self, point: Array) -> Array:
+        """Return an orthonormal basis, (d, d), of a flag in the given coordinates."""
+        return graded_orthonormal_factor(self.balance[:, None] * point)
 
 
 class Family:
@@ -36,6 +53,8 @@ class Family:
         Look for a unitary point even if the matrices are real.
     precision : float
         The machine epsilon of the type that the matrices came in.
+    scaling : Scaling, optional
+        How these matrices were made from the user's; by default they are the user's.
 
     Attributes
     ----------
@@ -55,10 +74,12 @@ class Family:
         weights: Array | None = None,
         is_complex: bool = False,
         precision: float = EPS,
+        scaling: Scaling | None = None,
     ) -> None:
         self.count, self.size, _ = matrices.shape
         self.matrices, self.precision = matrices, precision
         self.weights = np.ones(self.count) if weights is None else weights
+        self.scaling = scaling or Scaling(np.ones(self.count), np.ones(self.size))
         self.is_complex = is_complex or matrices.dtype.kind == "c"
         stack, self.scale = stacks.normalized_stack(matrices, self.weights)
         self.stack = stack.astype(complex, copy=False) if self.is_complex else stack
@@ -73,7 +94,7 @@ class Family:
 
     def replace(self, **changes: Any) -> "Family":
         """Return the family with some of the constructor's arguments changed."""
-        names = ("matrices", "weights", "is_complex", "precision")
+        names = ("matrices", "weights", "is_complex", "precision", "scaling")
         return Family(**{name: getattr(self, name) for name in names} | changes)
 
     def over_complex(self) -> "Family":
@@ -84,6 +105,17 @@ class Family:
         if "noise" in vars(self):  # It is the same, and slower to measure there.
             family.noise = self.noise
         return family
+
+    def in_field(self, output: str) -> "Family":
+        """Return the family over the field that a user's ``output`` asks for."""
+        checks.check_output(output)
+        if output == "real" and self.is_complex:
+            if self.matrices.imag.any():
+                raise ValueError(
+                    "output='real' needs real matrices, and these are complex"
+                )
+            return self.replace(matrices=self.matrices.real, is_complex=False)
+        return self.over_complex() if output == "complex" else self
 
     def linearize(self, point: Array) -> SchurModel:
         """Return the `Linearization` at an orthonormal point, (d, d), unchecked."""
@@ -116,7 +148,9 @@ class Family:
         """Return `triangular` at the model's point, from the products that it holds."""
         roots, rotated = np.sqrt(self.weights), model.rotated
         # A matrix without weight, or far below the others, is not in the stack.
-        if np.abs(rotated[0]).max(axis=1).min() < 1e-100:
+        # And removing the traces has cost an exact family its small eigenvalues.
+        is_exact = model.cost <= (EXACT * self.stored_norm) ** 2
+        if is_exact or np.abs(rotated[0]).max(axis=1).min() < 1e-100:
             return self.triangular(model.point)
         result = np.empty(self.matrices.shape, rotated.dtype)
         factors = (self.scale / roots)[:, None, None]
@@ -125,9 +159,16 @@ class Family:
         return result
 
     @cached_property
-    def noise(self) -> Noise:
-        """The noise, measured without a fit."""
-        return Noise(self.stack, self.weights > 0, self.stored_norm, self.precision)
+    def noise(self) -> CommutatorNoise:
+        """What the commutators say about the noise, which needs no fit."""
+        return CommutatorNoise(
+            self.stack, self.weights > 0, self.stored_norm, self.precision
+        )
+
+    @property
+    def units(self) -> Array:
+        """What 1 in the stack is in each of the user's matrices, (N, 1)."""
+        return (self.scale / np.sqrt(self.weights) * self.scaling.factors)[:, None]
 
     @property
     def freedom(self) -> int:

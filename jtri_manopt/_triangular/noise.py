@@ -41,7 +41,7 @@ def relative_rounding(precision: float) -> float:
     return ROUNDING + 2 * precision
 
 
-class Noise:
+class CommutatorNoise:
     """What three pencils say about the noise. Variances are of one entry of the stack.
 
     Parameters
@@ -58,12 +58,12 @@ class Noise:
     ----------
     rounding : float
         The variance that rounding alone can cause.
-    commutator : float
+    commutator_variance : float
         The variance that explains the commutators, if the true matrices commute.
     is_exact : bool
         Whether the matrices commute as well as computed ones do.
     margin : float
-        How far `commutator` must exceed another variance to be more than noise.
+        How far the commutators must exceed another variance to be more than noise.
     """
 
     def __init__(
@@ -81,25 +81,41 @@ class Noise:
         shared = (betas * betas[_NEXT]).sum(axis=1)[:, None, None] * first
         leverage = 4 * size * (squared_norm(first) - inner(shared, second))
         energy = squared_norm(self._commutators) if self._count > 1 else 0.0
-        self.commutator = energy / leverage if energy else 0.0
-        norm, total = squared_norm(stack) ** 0.5, (self.commutator * entries) ** 0.5
-        self.is_exact = total <= ROUNDING * stored_norm + EXACT * norm
+        self.commutator_variance = energy / leverage if energy else 0.0
+        norm, total = (
+            squared_norm(stack) ** 0.5,
+            (self.commutator_variance * entries) ** 0.5,
+        )
+        self._exact_variance = (ROUNDING * stored_norm + EXACT * norm) ** 2 / entries
+        self.is_exact = self.commutator_variance <= self._exact_variance
         self.margin = 4.0 if total > LARGE * norm else _NILPOTENT
 
     @cached_property
     def variance(self) -> float:
         """The most noise that the data show, whether they commute or not."""
-        return min(self.commutator, _NILPOTENT * self._traces) + self.rounding
+        return (
+            min(self.commutator_variance, _NILPOTENT * self._trace_variance)
+            + self.rounding
+        )
 
     @property
     def triangular_variance(self) -> float:
         """The likeliest noise of a triangularizable family; it may be far too low."""
-        return self._traces + self.rounding if self.may_not_commute else self.variance
+        return (
+            self._trace_variance + self.rounding
+            if self.may_not_commute
+            else self.variance
+        )
 
     @property
     def may_not_commute(self) -> bool:
         """Whether the commutators look nilpotent: clearly, or large and somewhat."""
-        return self.commutator > self.margin * self._traces
+        return self.commutator_variance > self.margin * self._trace_variance
+
+    @property
+    def is_exactly_nilpotent(self) -> bool:
+        """Whether they are nilpotent to rounding, as in an exact triangular family."""
+        return self.may_not_commute and self._trace_variance <= self._exact_variance
 
     @cached_property
     def likelihood_level(self) -> float:
@@ -115,14 +131,14 @@ class Noise:
         return float(level * np.exp(np.log(gains).mean()))
 
     @cached_property
-    def _traces(self) -> float:
+    def _trace_variance(self) -> float:
         """A rough estimate of the variance, from traces that must vanish.
 
         In a triangularizable family ``C = [A, B]`` is strictly upper triangular, so
         ``tr C²`` and ``tr C²A`` are noise. Each is divided by its gradient.
         """
         if self.is_exact:
-            return self.commutator
+            return self.commutator_variance
         a, c = self._pencils, self._commutators
         b, square = a[_NEXT], c @ c
         unit = (3 * len(c[0]) / squared_norm(a)) ** 0.5  # As large as the identity.
@@ -137,18 +153,18 @@ class Noise:
         return values / slopes if slopes else 0.0
 
 
-def relative_levels(units: Array, rounding: Array) -> Array:
+def relative_noise_levels(matrices: Array, rounding: Array) -> Array:
     """Bound each matrix's noise as a share of its size, (N,): 1 for pure noise.
 
-    ``units`` (N, d, d) are traceless, of norm 1 or 0, and the largest come first.
+    ``matrices`` (N, d, d) are traceless, of norm 1 or 0, and the largest come first.
     ``rounding`` (N,) is the share that rounding explains. A commutator holds the
     noise of both its matrices, so each is tried with several partners.
     """
-    count, size, _ = units.shape
-    partners = range(min(int(units.any(axis=(1, 2)).sum()), 5))
+    count, size, _ = matrices.shape
+    partners = range(min(int(matrices.any(axis=(1, 2)).sum()), 5))
     shares = np.full((count, len(partners)), np.inf)
     for m in partners:
-        commutators = units @ units[m] - units[m] @ units
+        commutators = matrices @ matrices[m] - matrices[m] @ matrices
         energies = squared_modulus(commutators).sum(axis=(1, 2)) * size / 2
         shares[:, m] = np.maximum(energies - rounding[m] ** 2, 0)
         shares[m, m] = np.inf

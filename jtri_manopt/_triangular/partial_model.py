@@ -15,6 +15,7 @@ from jtri_manopt._base.linalg import (
     squared_norm,
 )
 from jtri_manopt._triangular import stacks
+from jtri_manopt._triangular.schur_model import noise_floor
 from jtri_manopt.optimizers import Linearization
 
 
@@ -63,7 +64,7 @@ class PartialModel(Linearization):
     def precondition(self, vector: Array, damping: float) -> Array:
         """Invert, for each column, the part of ``JᵀJ`` that stays in that column."""
         if self._factors[0] != damping:
-            floor = (self.cost + 100 * self.rounding**2) / len(vector) or 1.0
+            floor = noise_floor(self)
             factors = [ridged_cholesky(b, damping + floor) for b in self._blocks]
             self._factors = (damping, factors)
         result = np.zeros_like(vector)

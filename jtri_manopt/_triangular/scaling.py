@@ -1,28 +1,20 @@
-"""Put a family in the units and the coordinates in which its noise is even.
+"""Scale: find the units and the coordinates in which the noise is even.
 
 Both changes are by powers of two, so they add no rounding error, and neither
 changes which flags triangularize the family.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 from scipy.special import chdtri
 
-from jtri_manopt._base.linalg import (
-    Array,
-    binary_scale,
-    orthonormal_factor,
-    safe_norm,
-    squared_modulus,
-)
+from jtri_manopt._base.linalg import Array, binary_scale, squared_modulus
 from jtri_manopt._triangular import stacks
-from jtri_manopt._triangular.family import Family
+from jtri_manopt._triangular.family import Family, Scaling
 from jtri_manopt._triangular.noise import (
     FALSE_ALARM,
     ROUNDING,
-    relative_levels,
+    relative_noise_levels,
     relative_rounding,
 )
 
@@ -34,61 +26,89 @@ EVEN = 16
 LEAST_SHARE = 1e-4
 
 
-class Scaled(NamedTuple):
-    """A family ``D⁻¹ M_n D / factors[n]``, with ``D = diag(balance)``."""
+def scale(family: Family) -> Family:
+    """Divide each matrix by its noise, and balance the coordinates if that evens it.
 
-    family: Family
-    factors: Array
-    balance: Array
-
-    @property
-    def is_balanced(self) -> bool:
-        """Whether the coordinates were changed, which can also magnify errors."""
-        return bool(self.balance.max() > self.balance.min())
-
-    @property
-    def stretch(self) -> float:
-        """The RMS factor by which an entry, and its noise, is larger as given."""
-        balance = self.balance
-        return float(safe_norm(balance) * safe_norm(1 / balance)) / len(balance)
-
-    def mapped_back(self, point: Array) -> Array:
-        """Return the orthonormal basis, (d, d), of the same flag in the original."""
-        # Householder QR keeps the digits of small rows if the large ones come first.
-        order = np.argsort(-self.balance, kind="stable")
-        return orthonormal_factor((self.balance[:, None] * point)[order])[
-            np.argsort(order)
-        ]
-
-
-def unscaled(family: Family) -> Scaled:
-    """Return the family as it is."""
-    return Scaled(family, np.ones(family.count), np.ones(family.size))
-
-
-def equalized(family: Family) -> Scaled:
-    """Scale each matrix, and leave the coordinates alone."""
-    return _equalized(unscaled(family))
-
-
-def scaled(family: Family) -> Scaled:
-    """Scale each matrix and balance the coordinates; keep an even family as it is."""
-    plain = equalized(family)
-    balance = _balance(plain.family.stack)
+    A family that needs neither is returned itself.
+    """
+    plain = equalize(family)
+    balance = _balance(plain.stack)
     if balance.max() < EVEN * balance.min():
         return plain
-    unit = binary_scale(plain.family.matrices)  # Or an entry could overflow.
-    matrices = plain.family.matrices / unit * (balance / balance[:, None])
-    same_units = plain.family.replace(matrices=matrices)
-    balanced = _equalized(Scaled(same_units, plain.factors * unit, balance))
-    if balanced.family.noise.is_exact:
+    largest = binary_scale(plain.matrices)  # Dividing first prevents an overflow.
+    graded_evenly = plain.replace(
+        matrices=plain.matrices / largest * (balance / balance[:, None]),
+        scaling=Scaling(plain.scaling.factors * largest, balance),
+    )
+    balanced = equalize(graded_evenly)
+    if balanced.noise.is_exact:
         return balanced
-    # Small entries may hold errors of the large ones' size, which this would blow up.
-    levels = [
-        np.log(each.noise.likelihood_level or 1e-300) + 4 * np.log(each.scale)
-        for each in (same_units, plain.family)
-    ]
-    return balanced if levels[0] + 4 * np.log(unit) < levels[1] else plain
+    # Balancing blows up small entries, and their noise with them. So take the
+    # coordinates in which the commutators are more likely to be white noise.
+    is_whiter = _log_noise(graded_evenly) + 4 * np.log(largest) < _log_noise(plain)
+    return balanced if is_whiter else plain
+
+
+def equalize(family: Family) -> Family:
+    """Divide each matrix by about the size of its noise; keep the coordinates."""
+    used = family.weights > 0
+    if np.count_nonzero(used) < 2 or family.size < 2 or _is_of_one_size(family, used):
+        return family
+    largest = binary_scale(family.matrices, axis=(1, 2))
+    traceless = family.matrices / largest[:, None, None]
+    stored_norms = np.linalg.norm(traceless, axis=(1, 2))
+    diagonals = np.einsum("nii->ni", traceless)
+    diagonals -= diagonals.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(traceless, axis=(1, 2))
+    rounding = relative_rounding(family.precision) * stored_norms
+    non_scalar, nonzero = used & (norms > rounding), used & (stored_norms > 0)
+    if not non_scalar.any():
+        return family
+
+    # Sizes are kept as powers of two, as their ratios can overflow a double. A
+    # multiple of the identity is given a size at which its rounding does no harm.
+    sizes = np.where(non_scalar, norms, rounding / LEAST_SHARE**2)
+    with np.errstate(divide="ignore"):
+        log_root_weights = np.log2(family.weights) / 2
+        log_sizes = np.log2(sizes) + np.log2(largest) + log_root_weights
+    by_size = np.flatnonzero(non_scalar)
+    by_size = by_size[np.argsort(-log_sizes[by_size], kind="stable")]
+    log_largest = log_sizes[by_size[0]]
+    log_shares = log_sizes - log_largest
+    log_targets = np.zeros(family.count)
+    if len(by_size) > 1:
+        log_targets[by_size] = _deserved_log_shares(
+            traceless[by_size] / norms[by_size, None, None],
+            rounding[by_size] / norms[by_size],
+            log_shares[by_size],
+        )
+    log_boosts = log_targets - log_shares
+    least_boost = log_boosts[non_scalar].min()
+    log_boosts[~non_scalar] = np.minimum(log_boosts[~non_scalar], least_boost)
+    if np.ptp(log_boosts[nonzero]) < np.log2(EVEN):
+        return family
+
+    exponents = log_largest - log_boosts - log_root_weights
+    exponents = np.where(nonzero, exponents, np.log2(largest))
+    # The factors, and their products with the earlier ones, must both be doubles.
+    earlier = np.log2(family.scaling.factors)
+    limits = -1022 - np.minimum(earlier, 0), 1023 - np.maximum(earlier, 0)
+    factors = np.ldexp(1.0, np.clip(exponents.round(), *limits).astype(int))
+    return family.replace(
+        matrices=family.matrices / factors[:, None, None],
+        weights=used.astype(float),
+        scaling=Scaling(family.scaling.factors * factors, family.scaling.balance),
+    )
+
+
+def lapack_balance(sizes: Array) -> Array:
+    """Return ``gebal``'s diagonal similarity, (d,), for the entries' sizes, (d, d)."""
+    return get_lapack_funcs("gebal", (sizes,))(sizes, scale=1)[3]
+
+
+def _log_noise(family: Family) -> float:
+    """Return the log of the commutators' typical variance, in the matrices' units."""
+    return np.log(family.noise.likelihood_level or 1e-300) + 4 * np.log(family.scale)
 
 
 def _balance(stack: Array) -> Array:
@@ -100,90 +120,53 @@ def _balance(stack: Array) -> Array:
     The last pass counts the diagonals, lest it chase entries that no longer matter.
     """
     energies = squared_modulus(stack)
-    total = energies.sum(axis=1)
-    np.fill_diagonal(total, 0)
+    off_diagonal = energies.sum(axis=1)
+    np.fill_diagonal(off_diagonal, 0)
     rows, columns = energies.sum(axis=2).T, energies.sum(axis=0)
     lopsidedness = (np.abs(rows - columns) / (rows + columns + 1e-290)).max(axis=1)
-    rough = [_balance_of(each) for each in (total, energies[:, lopsidedness.argmax()])]
-    before, gains = rows.sum(axis=1), []
+    rough = [
+        lapack_balance(np.sqrt(each))
+        for each in (off_diagonal, energies[:, lopsidedness.argmax()])
+    ]
+    before, shrinkages = rows.sum(axis=1), []
     for balance in rough:
         if balance.max() >= EVEN * balance.min():
             ratios = (balance / balance[:, None])[:, None]
             after = (energies * ratios * ratios).sum(axis=(0, 2))
-            gains.append(np.divide(before, after, np.ones_like(after), where=after > 0))
-    if not gains:
+            ones = np.ones_like(after)
+            shrinkages.append(np.divide(before, after, out=ones, where=after > 0))
+    if not shrinkages:
         return rough[0]
-    return _balance_of(max(gains, key=lambda gain: np.log(gain).sum()) @ energies)
+    weights = max(shrinkages, key=lambda shrinkage: np.log(shrinkage).sum())
+    return lapack_balance(np.sqrt(weights @ energies))
 
 
-def _balance_of(energies: Array) -> Array:
-    sizes = np.sqrt(energies)
-    return get_lapack_funcs("gebal", (sizes,))(sizes, scale=1)[3]
-
-
-def _equalized(given: Scaled) -> Scaled:
-    """Divide each matrix by about the size of its noise."""
-    family = given.family
-    used = family.weights > 0
-    if np.count_nonzero(used) < 2 or family.size < 2 or _looks_even(family, used):
-        return given
-    scales = binary_scale(family.matrices, axis=(1, 2))
-    units = family.matrices / scales[:, None, None]
-    stored = np.linalg.norm(units, axis=(1, 2))
-    diagonals = np.einsum("nii->ni", units)
-    diagonals -= diagonals.mean(axis=1, keepdims=True)
-    norms = np.linalg.norm(units, axis=(1, 2))
-    rounding = relative_rounding(family.precision) * stored
-    # The rest are multiples of the identity, up to rounding.
-    live = used & (norms > rounding)
-    if not live.any():
-        return given
-    with np.errstate(divide="ignore"):
-        roots = np.log2(scales) + np.log2(family.weights) / 2
-        sizes = roots + np.log2(np.where(live, norms, rounding / LEAST_SHARE**2))
-    targets = np.zeros(family.count)
-    order = np.flatnonzero(live)[np.argsort(-sizes[live], kind="stable")]
-    if len(order) > 1:
-        targets[order] = _log_shares(
-            units[order] / norms[order, None, None],
-            rounding[order] / norms[order],
-            sizes[order] - sizes[order[0]],
-        )
-    boosts = targets - sizes + sizes[order[0]]
-    boosts = np.where(live, boosts, np.minimum(boosts, boosts[live].min()))
-    if np.ptp(boosts[used & (stored > 0)]) < np.log2(EVEN):
-        return given
-    # In exponents, as the factors can span more than the range of a double.
-    exponents = sizes[order[0]] - boosts - roots + np.log2(scales)
-    exponents = np.where(used & (stored > 0), exponents, np.log2(scales))
-    earlier = np.log2(given.factors)
-    limits = -1022 - np.minimum(earlier, 0), 1023 - np.maximum(earlier, 0)
-    factors = np.ldexp(1.0, np.clip(exponents.round(), *limits).astype(int))
-    matrices = family.matrices / factors[:, None, None]
-    even = family.replace(matrices=matrices, weights=used.astype(float))
-    return Scaled(even, given.factors * factors, given.balance)
-
-
-def _looks_even(family: Family, used: Array) -> bool:
-    """Test whether the matrices, with their traces, are of one size."""
+def _is_of_one_size(family: Family, used: Array) -> bool:
+    """Test whether the matrices, with their traces, are within `EVEN` of each other."""
     shifts = np.sqrt(family.weights) * family.shifts / family.scale
     sizes = np.hypot(stacks.norms(family.stack), np.abs(shifts) * family.size**0.5)
     return bool(sizes[used].max() < EVEN * sizes[used].min())
 
 
-def _log_shares(units: Array, rounding: Array, given: Array) -> Array:
-    """Return log₂ of the size that each matrix deserves, the best one having 1."""
-    size = units.shape[1]
-    levels = relative_levels(units, rounding)
-    # The lower χ² limit of the level of unrelated matrices; it is 1 for large d.
+def _deserved_log_shares(matrices: Array, rounding: Array, log_shares: Array) -> Array:
+    """Return log₂ of the size that each matrix should have, the cleanest having 1.
+
+    ``matrices`` are traceless and of norm 1. ``log_shares`` are their sizes now.
+    """
+    size = matrices.shape[1]
+    levels = relative_noise_levels(matrices, rounding)
+    # Unrelated matrices have the level 1 for large d. This is its lower χ² limit.
     freedom = size * (size - 1)
     chance = min(0.5, (chdtri(freedom, 1 - FALSE_ALARM) / freedom) ** 0.5)
     has_signal = levels < chance
     if not has_signal.any():
-        is_triangular = Family(units).noise.may_not_commute
-        # What is no larger than the rounding of the others may well be just that.
-        return np.where(is_triangular & (given > np.log2(ROUNDING)), 0, given)
-    shares = np.log2(levels[has_signal].min() / levels)
+        # Commutators say nothing of the noise in a family that is only triangular.
+        # Give its matrices one size, but for those that may be the others' rounding.
+        is_triangular = Family(matrices).noise.may_not_commute
+        return np.where(is_triangular & (log_shares > np.log2(ROUNDING)), 0, log_shares)
+    by_noise = np.log2(levels[has_signal].min() / levels)
     return np.where(
-        has_signal, np.maximum(shares, np.log2(LEAST_SHARE)), np.minimum(shares, given)
+        has_signal,
+        np.maximum(by_noise, np.log2(LEAST_SHARE)),
+        np.minimum(by_noise, log_shares),
     )

@@ -111,7 +111,7 @@ class SchurModel(Linearization):
             curvature = (self.cost * self.energy) ** 0.5 / len(self.point)
             return decrement(self, curvature) <= margin
         # As ‖J‖² ≤ 8 ‖T‖², a large gradient decides without a preconditioner.
-        least = squared_norm(slope(self)) / (8 * self.energy + self._noise_floor)
+        least = squared_norm(slope(self)) / (8 * self.energy + noise_floor(self))
         return least <= margin and decrement(self) <= margin
 
     def shortcuts(self) -> Iterator["SchurModel"]:
@@ -125,17 +125,12 @@ class SchurModel(Linearization):
     @cached_property
     def diagonalizer(self) -> Diagonalizer:
         """The common eigenbasis, here or at a point close by."""
-        return Diagonalizer(self.rotated, self._noise_floor)
+        return Diagonalizer(self.rotated, noise_floor(self))
 
     @cached_property
     def energy(self) -> float:
         """The squared norm of the stack."""
         return squared_norm(self._stack)
-
-    @property
-    def _noise_floor(self) -> float:
-        """One row's worth of residual: what noise alone adds to the curvature."""
-        return (self.cost + 100 * self.rounding**2) / len(self.point) or 1.0
 
     def _lower_energy(self) -> float:
         return panels.lower_energy(self.rotated)
@@ -151,6 +146,45 @@ class SchurModel(Linearization):
     def _fast_panels(self) -> list[panels.Panel]:
         dtype = single_precision(self.point).dtype
         return list(panels.upper_panels(self._inner_stack, dtype))
+
+
+class HermitianModel(SchurModel):
+    """A `SchurModel` for ``T = Λ + r + rᴴ``.
+
+    The off-diagonal part commutes with itself, so it drops out of the gradient
+    exactly. It drops out of ``JᵀJ`` too, to first order in the residual.
+    """
+
+    def gradient(self) -> Array:
+        pull = stacks.gap_weighted(self.rotated, stacks.diagonals(self.rotated).copy())
+        return pull * lower_mask(len(pull))
+
+    def normal(self, step: Array) -> Array:
+        diagonalizer = self.diagonalizer
+        if diagonalizer.separated and diagonalizer.factors is None:
+            return diagonalizer.curvature * step
+        return super().normal(step)
+
+    def eigenbasis_step(self) -> Array | None:
+        """Return the Gauss-Newton step, corrected to second order in O(d³).
+
+        The step ``X`` leaves ``[r + rᴴ, X] / 2``, and to first order
+        ``r + rᴴ = [X, Λ]``. So the gradient there needs only ``G = ΛᵀΛ``.
+        """
+        diagonalizer = self.diagonalizer
+        if not diagonalizer.separated:
+            return None
+        first = -slope(self) / diagonalizer.curvature
+        gram = diagonalizer.eigenvalues.real.T @ diagonalizer.eigenvalues.real
+        turn, lengths = stacks.skew(first), gram.diagonal()
+        left = stacks.skew((gram * turn) @ turn)
+        left -= (lengths[:, None] - lengths) / 2 * (turn @ turn)
+        return first - lower_mask(len(turn)) * left / diagonalizer.curvature
+
+
+def noise_floor(model: Linearization) -> float:
+    """Return one row's worth of residual: what noise alone adds to the curvature."""
+    return (model.cost + 100 * model.rounding**2) / len(model.point) or 1.0
 
 
 def _eigenbasis_steps(model: SchurModel) -> Iterator[SchurModel]:

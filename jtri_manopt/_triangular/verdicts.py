@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from jtri_manopt._base.linalg import squared_gaps, squared_modulus, squared_norm
+from jtri_manopt._base.linalg import Array
 from jtri_manopt._triangular import stacks
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.noise import EXACT, FALSE_ALARM
@@ -41,11 +41,8 @@ def is_exact(family: Family, model: SchurModel) -> bool:
 
 def exceeds(family: Family, model: SchurModel, variance: float) -> bool:
     """Test whether the residual as a whole is more than this noise leaves."""
-    return model.cost > _allowed_cost(family, variance) and not is_exact(family, model)
-
-
-def _allowed_cost(family: Family, variance: float) -> float:
-    return UNEXPLAINED * variance * max(family.freedom, 1)
+    allowed_cost = UNEXPLAINED * variance * max(family.freedom, 1)
+    return model.cost > allowed_cost and not is_exact(family, model)
 
 
 def stands_out(family: Family, model: SchurModel) -> bool:
@@ -61,20 +58,8 @@ def stands_out(family: Family, model: SchurModel) -> bool:
 
 
 def is_poor_fit(family: Family, model: SchurModel) -> bool:
-    """Test whether no noise that agrees with the commutators leaves this residual.
-
-    Noise that is not white can hide from them between close eigenvalues. So each
-    entry of the residual counts by how much it would add to a commutator.
-    """
-    if not exceeds(family, model, family.noise.variance):
-        return False
-    stack = model.rotated
-    coupling = np.triu(squared_modulus(stack).sum(axis=1), 1)
-    gains = squared_gaps(stacks.diagonals(stack))
-    gains += coupling.sum(axis=0)[:, None] + coupling.sum(axis=1)
-    visible = (stacks.lower_energies(stack) * gains).sum()
-    typical_gain = 2 * squared_norm(stack) / family.size
-    return visible > _allowed_cost(family, family.noise.variance) * typical_gain
+    """Test whether no noise that agrees with the commutators leaves this residual."""
+    return exceeds(family, model, family.noise.variance)
 
 
 def is_structureless(family: Family, model: SchurModel) -> bool:
@@ -124,3 +109,17 @@ def could_be_noise(
     if variance * freedom < (0.05 * family.norm) ** 2:
         limit = max(limit, variance_ratio_limit(freedom, family.freedom))
     return variance <= limit * residual_variance(family, model)
+
+
+def are_uneven(
+    energies: Array, freedoms: Array, false_alarm: float, copies: Array | float = 1.0
+) -> Array:
+    """Apply Bartlett's test for equal variances to residual energies, (..., N).
+
+    Each degree of freedom stands for ``copies`` real numbers.
+    """
+    pooled = energies.sum(axis=-1) / freedoms.sum(axis=-1)
+    logs = freedoms * np.log(pooled[..., None] * freedoms / energies)
+    few_freedoms = 1 + (1 / freedoms).mean(axis=-1) / (3 * copies)  # His correction.
+    limit = chdtri(energies.shape[-1] - 1, false_alarm)
+    return ~(copies * logs.sum(axis=-1) <= limit * few_freedoms)

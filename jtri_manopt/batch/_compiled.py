@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jtri_manopt._base.linalg import Array, adjoint, leading_phases, read_only
-from jtri_manopt._triangular.noise import ROUNDING
+from jtri_manopt._triangular import ROUNDING
 from jtri_manopt.batch._evidence import Evidence, FitEvidence, Judge
 from jtri_manopt.batch._kernel import blocks
 

@@ -14,8 +14,7 @@ from jtri_manopt._base.linalg import Array
 from jtri_manopt._base.memory import check_fits
 from jtri_manopt._base.progress import progress_bar
 from jtri_manopt._base.status import ConvergenceWarning, Status, warn
-from jtri_manopt._triangular.family import Family
-from jtri_manopt.schur._field_and_start import check_output, in_field
+from jtri_manopt._triangular import Family
 
 # The entries in one piece: enough to hide the interpreter's time, in a few MB.
 _PIECE = 2**18
@@ -106,7 +105,7 @@ class _Collector:
 
 def _checked(stacks: Any, output: str) -> Array:
     """Return the array itself if it holds numbers, as a copy could be large."""
-    check_output(output)
+    checks.check_output(output)
     try:
         array = np.asanyarray(stacks)
     except ValueError:
@@ -192,7 +191,7 @@ def _solve_one(
 ) -> None:
     try:
         family = Family(checks.as_numbers(matrices, "it"), precision=precision)
-        status, fields = task.general(in_field(family, output), output)
+        status, fields = task.general(family.in_field(output), output)
     except (ValueError, ArithmeticError) as error:
         results.fail(index, str(error))
         return

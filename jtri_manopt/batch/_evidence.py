@@ -8,18 +8,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from jtri_manopt._base.linalg import EPS, Array
-from jtri_manopt._triangular import verdicts
-from jtri_manopt._triangular.eigenbasis import RESOLVED
-from jtri_manopt._triangular.noise import (
+from jtri_manopt._triangular import (
+    EVEN,
     EXACT,
     FALSE_ALARM,
     LARGE,
+    RESOLVED,
     relative_rounding,
+    verdicts,
 )
-from jtri_manopt._triangular.scaling import EVEN
 
 # Unscaled, the normal equations square the ratio of two matrices' sizes, and a fit
 # loses the square of a condition number. Each may cost five or six digits.
@@ -127,11 +126,7 @@ class Judge:
             return fit.converged > 0
         energies, freedoms = shares[0] + self._rounding[:, None], shares[1] + 1e-3
         variance = energies.sum(axis=1) / freedoms.sum(axis=1)
-        # Bartlett's test, with his correction for few degrees of freedom.
-        logs = freedoms * np.log(variance[:, None] * freedoms / energies)
-        correction = 1 + (1 / freedoms).mean(axis=1) / (3 * copies)
-        limit = chdtri(self._count - 1, 3 * FALSE_ALARM)
-        is_even = copies * logs.sum(axis=1) <= limit * correction
+        is_even = ~verdicts.are_uneven(energies, freedoms, 3 * FALSE_ALARM, copies)
         chance = verdicts.variance_ratio_limit(self._freedom, self._freedom)
         if_white = self.variance * (self._count - 1) * (self._size - 1) * fit.conditions
         condition = np.sqrt(fit.conditions / self._size)

@@ -14,12 +14,12 @@ from jtri_manopt._base.linalg import (
     squared_gaps,
     squared_norm,
 )
-from jtri_manopt._triangular import stacks
-from jtri_manopt._triangular.eigenvectors import (
+from jtri_manopt._triangular import (
+    SchurModel,
     eigenvalue_conditions,
+    stacks,
     triangular_eigenvectors,
 )
-from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt.certificates._operators import LowerOperator
 from jtri_manopt.optimizers import (
     decrement,

@@ -1,4 +1,12 @@
-"""Decide which joint eigenvalues are equal, up to the noise."""
+"""Decide which diagonals of a noisy triangularization are one joint eigenvalue.
+
+The candidates are the nodes of the single-linkage tree, from the largest down. A
+node is a cluster if three things hold:
+
+1. it stands apart from the other diagonals;
+2. its scatter is no more than the noise gives one eigenvalue;
+3. the points between its members are eigenvalues too, within the noise.
+"""
 
 import math
 
@@ -7,59 +15,44 @@ from scipy.cluster.hierarchy import ClusterNode, linkage, to_tree
 from scipy.spatial.distance import squareform
 from scipy.special import fdtri
 
-from jtri_manopt._base.linalg import (
-    Array,
-    inner,
-    squared_gaps,
-    squared_norm,
+from jtri_manopt._base.linalg import Array, inner, squared_gaps, squared_norm
+from jtri_manopt._triangular import (
+    FALSE_ALARM,
+    RESOLVED,
+    ROUNDING,
+    Family,
+    shifted_svd,
+    stacks,
+    triangular_conditions,
+    verdicts,
 )
-from jtri_manopt._triangular import stacks, verdicts
-from jtri_manopt._triangular.common_vectors import shifted_svd
-from jtri_manopt._triangular.eigenbasis import RESOLVED
-from jtri_manopt._triangular.eigenvectors import (
-    eigenvalue_conditions,
-    triangular_eigenvectors,
-)
-from jtri_manopt._triangular.family import Family
-from jtri_manopt._triangular.noise import FALSE_ALARM, ROUNDING
-from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt.optimizers import solve_normal_equations
+from jtri_manopt.solve import Run
 
-# A member may lie one reach from its cluster and an outsider one from its own true
-# place. A third tells them apart.
+# A member may lie one link from its cluster, and an outsider one from its own true
+# place. A third link tells them apart.
 _ISOLATION = 3.0
 # The normal deviates that a true repeat is allowed: it fails about once in 10⁴.
 _DEVIATES = 4.0
 
 
-def cluster_labels(family: Family, model: SchurModel, variance: float) -> Array:
-    """Label the diagonals, (d,), so that those which are one eigenvalue share a label.
-
-    The candidates are the nodes of the single-linkage tree, from the largest down.
-    One is a cluster if it stands apart from the rest, its scatter is within its
-    standard error, and the points between its members are eigenvalues too.
-    """
-    labels = np.arange(family.size)
-    judge = _Judge(family, model, variance)
-    if not judge.could_be_equal.any():
+def cluster_labels(run: Run, variance: float) -> Array:
+    """Label the diagonals, (d,), so that those of one eigenvalue share a label."""
+    labels = np.arange(run.family.size)
+    diagonals = _NoisyDiagonals(run, variance)
+    if not diagonals.could_be_equal.any():
         return labels
-    distances = squareform(judge.distances, checks=False)
-    pending = [(to_tree(linkage(distances, "single")), np.inf)]
+    tree = to_tree(linkage(squareform(diagonals.distances, checks=False), "single"))
+    pending = [(tree, np.inf)]
     while pending:
         node, clearance = pending.pop()
         if node.is_leaf():
             continue
-        if judge.is_cluster(node, clearance):
+        if diagonals.are_one_eigenvalue(node, clearance):
             labels[node.pre_order()] = min(node.pre_order())
         else:
             pending += [(node.left, node.dist), (node.right, node.dist)]
     return np.unique(labels, return_inverse=True)[1]
-
-
-def cluster_means(values: Array, labels: Array) -> Array:
-    """Replace each column of ``values``, (N, d), by the mean of its cluster."""
-    same = labels[:, None] == labels
-    return values @ (same / same.sum(axis=0))
 
 
 def residual_allowance(family: Family, variance: float) -> float:
@@ -69,47 +62,46 @@ def residual_allowance(family: Family, variance: float) -> float:
     return (min(ratio, verdicts.UNEVEN) * variance * entries) ** 0.5
 
 
-class _Judge:
-    """The evidence about one nearly triangular stack."""
+class _NoisyDiagonals:
+    """The diagonals of a nearly triangular stack, and how far noise can move them."""
 
-    def __init__(self, family: Family, model: SchurModel, variance: float) -> None:
-        self._eigenvalues = stacks.diagonals(model.rotated)
+    def __init__(self, run: Run, variance: float) -> None:
+        self._family, self._model = run.family, run.model
+        stack, root_count = run.model.rotated, run.family.count**0.5
+        self._eigenvalues = stacks.diagonals(stack)
         # Rounding stretches a diagonal in proportion to its own size.
         self._rounding = (ROUNDING / _DEVIATES * np.abs(self._eigenvalues).max()) ** 2
-        self._family, self._model = family, model
         self._variance = variance = variance + self._rounding
-        self._energies = stacks.lower_energies(model.rotated)
         gaps = squared_gaps(self._eigenvalues)
         self.distances = np.sqrt(gaps)
-        with np.errstate(over="ignore", invalid="ignore"):
-            basis = triangular_eigenvectors(model.rotated, gaps + variance)
-            conditions = eigenvalue_conditions(basis)
-        self._conditions = np.where(conditions < 1e100, conditions, 1e100)
-        # The gap that noise gives a double eigenvalue of a normal family.
-        self._reach = (family.count**0.5 + _DEVIATES) * (2 * variance) ** 0.5
+        self._conditions = np.fmin(triangular_conditions(stack, gaps + variance), 1e100)
+        # The largest gap that noise gives a double eigenvalue of a normal family.
+        self._noise_gap = (root_count + _DEVIATES) * (2 * variance) ** 0.5
         # One matrix's condition overstates the joint error, so this only screens.
-        widest = (family.count**0.5 + RESOLVED) * variance**0.5 * self._conditions
-        self.could_be_equal = self.distances <= widest[:, None] + widest
+        radii = (root_count + RESOLVED) * variance**0.5 * self._conditions
+        self.could_be_equal = self.distances <= radii[:, None] + radii
         np.fill_diagonal(self.could_be_equal, False)
 
-    def is_cluster(self, node: ClusterNode, clearance: float) -> bool:
+    def are_one_eigenvalue(self, node: ClusterNode, clearance: float) -> bool:
         """Judge a node whose nearest outsider is at the distance ``clearance``."""
-        if clearance < _ISOLATION * max(node.dist, self._reach):
+        if clearance < _ISOLATION * max(node.dist, self._noise_gap):
             return False
         left, right = node.left.pre_order(), node.right.pre_order()
         across = self.distances[np.ix_(left, right)]
         i, j = np.unravel_index(across.argmin(), across.shape)
-        longest, members = [left[i], right[j]], np.array(left + right)
-        firmest = members[self._conditions[members].argmin()]
-        its_link = members[np.argsort(self.distances[firmest, members])[:2]]
-        return (
-            self.could_be_equal[longest[0], longest[1]]
+        longest_link, members = (left[i], right[j]), np.array(left + right)
+        if not (
+            self.could_be_equal[longest_link]
             and self._scatter_is_noise(members, clearance)
-            and (
-                node.dist <= self._reach
-                or (self._is_eigenvalue(longest) and self._is_eigenvalue(its_link))
-            )
-        )
+        ):
+            return False
+        if node.dist <= self._noise_gap:
+            return True
+        # Two links are the likeliest to break: the longest, and the one from the
+        # best conditioned member to its neighbour.
+        firmest = members[self._conditions[members].argmin()]
+        firmest_link = members[np.argsort(self.distances[firmest, members])[:2]]
+        return all(self._is_bridged(*link) for link in (longest_link, firmest_link))
 
     def _scatter_is_noise(self, members: Array, clearance: float) -> bool:
         """Compare the root of ``Σ |λ_i − mean|²`` with its own standard error."""
@@ -118,30 +110,32 @@ class _Judge:
         values = self._eigenvalues[:, members]
         deviations[:, members] = values - values.mean(axis=1, keepdims=True)
         scatter = squared_norm(deviations) ** 0.5
-        # Triangularizing m x m blocks of noise leaves a scatter of about this size.
+        # Triangularizing m x m blocks of unit noise leaves a scatter of about this.
         typical = (2 * (size - 1) * (count + size)) ** 0.5
-        # Noise splits a Jordan block by m z times the first-order error.
+        # Noise splits a Jordan block by m z first-order errors, for a deviate z ≤ 3.3.
         allowed = max(typical + _DEVIATES, 3.3 * size) * self._variance**0.5
-        allowed = min(allowed, typical * self._local_level(members, clearance))
+        allowed = min(allowed, typical * self._largest_local_noise(members, clearance))
+        # The gain is at least 1, and takes a solve.
         return scatter <= allowed or scatter <= allowed * self._gain(
             deviations / scatter
         )
 
-    def _local_level(self, members: Array, clearance: float) -> float:
+    def _largest_local_noise(self, members: Array, clearance: float) -> float:
         """Return the most noise that the members' own residuals allow: an F limit.
 
         Noise that is not white can be far below its average between these members.
-        The test splits a true cluster as often as distinct eigenvalues, spread over
-        the clearance in a plane, would come within reach of each other by chance.
+        The limit is exceeded by a true cluster as often as distinct eigenvalues,
+        spread over the clearance in a plane, would come this close by chance.
         """
         family = self._family
         if not family.freedom or verdicts.is_exact(family, self._model):
             return math.inf
+        block = self._model.rotated[np.sort(members)][:, :, np.sort(members)]
         freedom = (family.count - 1) * math.comb(len(members), 2)
-        variance = self._energies[np.ix_(members, members)].sum() / freedom
+        variance = stacks.lower_energies(block).sum() / freedom
         variance += family.noise.rounding + self._rounding
-        doubt = max((self._reach / clearance) ** 2, FALSE_ALARM / 10)
-        return (variance * fdtri(family.count, freedom, 1 - doubt)) ** 0.5
+        chance = max((self._noise_gap / clearance) ** 2, FALSE_ALARM / 10)
+        return (variance * fdtri(family.count, freedom, 1 - chance)) ** 0.5
 
     def _gain(self, direction: Array) -> float:
         """Return the standard error of ``⟨direction, diagonals⟩`` under unit noise."""
@@ -150,21 +144,22 @@ class _Judge:
             # JᵀJ is then singular to rounding, so take one matrix's conditions.
             coupling = np.sqrt(np.maximum(self._conditions**2 - 1, 0))
             return 1 + np.linalg.norm(direction, axis=0) @ coupling
-        weights = np.zeros_like(model.rotated)
-        stacks.diagonals(weights)[:] = direction
-        pull = stacks.jacobian_adjoint(model.rotated, weights)
+        on_diagonals = np.zeros_like(model.rotated)
+        stacks.diagonals(on_diagonals)[:] = direction
+        pull = stacks.jacobian_adjoint(model.rotated, on_diagonals)
         if not pull.any():
             return 1.0
-        step = solve_normal_equations(model, pull, self._variance, 0.03).step
+        step = solve_normal_equations(model, pull, self._variance, accuracy=0.03).step
         return (1 + inner(pull, step)) ** 0.5
 
-    def _is_eigenvalue(self, link: list[int] | Array) -> bool:
-        """Test the middle of a link, as first-order errors can be infinite.
+    def _is_bridged(self, i: int, j: int) -> bool:
+        """Test whether the middle of two diagonals is an eigenvalue, within the noise.
 
-        The values that noise gives a Jordan block lie on a curve, which the middle
-        misses. So it is tested in the pencil along the link.
+        First-order errors can be infinite, and this test is not. The values that
+        noise gives a Jordan block lie on a curve, which the middle misses; so it is
+        made in the pencil along the link.
         """
-        first, second = self._eigenvalues[:, link].T
+        first, second = self._eigenvalues[:, i], self._eigenvalues[:, j]
         beta = (second - first).conj() / (np.linalg.norm(second - first) or 1.0)
         pencil = (beta @ self._model.rotated)[:, None]
         middle = beta[None] @ (first + second) / 2

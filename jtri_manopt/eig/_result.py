@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 
 from jtri_manopt._base.estimates import estimated, freedom_of
-from jtri_manopt._base.linalg import Array
+from jtri_manopt._base.linalg import Array, graded_orthonormal_factor
 from jtri_manopt._base.status import Status
 from jtri_manopt._base.summary import brief, summary
+
+# Takes a cluster's indices to columns that span its invariant subspace, if it has one.
+Span: TypeAlias = Callable[[Array], Array | None] | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,6 +30,17 @@ class Cluster:
 
     indices: tuple[int, ...]
     mean: Array
+    _span: Callable[[], Array | None] | None = None
+
+    @cached_property
+    def basis(self) -> Array | None:
+        """An orthonormal basis, (d, m), of their common invariant subspace.
+
+        It exists for a defective eigenvalue too, and is computed on first use. For a
+        pencil it is the right deflating subspace. None if the matrices do not commute.
+        """
+        span = self._span and self._span()
+        return None if span is None else graded_orthonormal_factor(span)
 
     @property
     def multiplicity(self) -> int:
@@ -133,19 +148,39 @@ class EigResult:
         return summary("EigResult", rows)
 
 
-def clusters_of(labels: Array, eigenvalues: Array) -> tuple[Cluster, ...]:
+def clusters_of(labels: Array, eigenvalues: Array, span: Span) -> tuple[Cluster, ...]:
     """Return the clusters of the columns, (N, d), that these labels, (d,), give."""
     groups: dict[int, list[int]] = {}
     for index, label in enumerate(labels.tolist()):
         groups.setdefault(label, []).append(index)
-    # The members of an infinite cluster are equal, and would not survive a division.
-    means = [
-        eigenvalues[:, group].mean(axis=1)
-        if len(group) > 1 and np.isfinite(eigenvalues[0, group[0]])
-        else eigenvalues[:, group[0]].copy()
+    return tuple(
+        Cluster(
+            tuple(group),
+            _mean(eigenvalues, group),
+            span and partial(span, np.array(group)),
+        )
         for group in groups.values()
-    ]
-    return tuple(map(Cluster, map(tuple, groups.values()), means))
+    )
+
+
+def columns_of(eigenvectors: Array) -> Span:
+    """Return the `Span` of a family that has these eigenvectors."""
+    return partial(np.take, eigenvectors.copy(), axis=1)
+
+
+def with_new_means(
+    clusters: tuple[Cluster, ...], eigenvalues: Array
+) -> tuple[Cluster, ...]:
+    """Return the same clusters for other eigenvalues, (N, d), of the same columns."""
+    return tuple(replace(c, mean=_mean(eigenvalues, [*c.indices])) for c in clusters)
+
+
+def _mean(eigenvalues: Array, group: list[int]) -> Array:
+    first = eigenvalues[:, group[0]].copy()
+    # Equal members may be infinite, and would not survive a division.
+    if len(group) == 1 or (eigenvalues[:, group] == first[:, None]).all():
+        return first
+    return eigenvalues[:, group].mean(axis=1)
 
 
 def labels_of(result: EigResult) -> Array:
@@ -161,12 +196,17 @@ def in_order(result: EigResult, order: Array) -> EigResult:
     if (np.diff(order) > 0).all():
         return result
     eigenvalues, vectors = result.eigenvalues[:, order], result.eigenvectors
+    places = np.argsort(order)
+    clusters = [
+        replace(cluster, indices=tuple(sorted(places[[*cluster.indices]].tolist())))
+        for cluster in result.clusters
+    ]
     return replace(
         result,
         eigenvalues=eigenvalues,
         eigenvectors=None if vectors is None else vectors[:, order],
         backward_errors=result.backward_errors[order],
-        clusters=clusters_of(labels_of(result)[order], eigenvalues),
+        clusters=tuple(sorted(clusters, key=lambda cluster: cluster.indices)),
         _errors=partial(_errors_in_order, result, order),
     )
 

@@ -6,29 +6,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._base.linalg import EPS, Array, gaussian, squared_modulus
+from jtri_manopt._base.linalg import EPS, Array, squared_modulus
 from jtri_manopt._base.status import Status
-from jtri_manopt.eig._noise_levels import are_uneven
-from jtri_manopt.optimizers import GaussNewton, descend, solve_normal_equations
-from jtri_manopt.tensor._cp.model import CPModel
-from jtri_manopt.tensor._products import full_tensor
+from jtri_manopt._triangular import verdicts
+from jtri_manopt.eig._estimate import probed_gains
+from jtri_manopt.eig._noise_model import FALSELY_UNEVEN
+from jtri_manopt.optimizers import GaussNewton, descend
+from jtri_manopt.tensor._cp.model import CPModel, full_tensor
 
 # The eigenvalues are then within about a hundredth of a standard error.
 _TOLERANCE = 1e-6
-_REWEIGHTINGS = 5
+_MOST_REWEIGHTINGS = 4
 # No slice is taken to be this much cleaner than another: it would be all of JᵀJ.
 _WIDEST_RATIO = 100.0
 # These leave an error of 9% in a standard error.
 _PROBES = 64
 
 
-class Fit(NamedTuple):
+class PencilEstimate(NamedTuple):
     """An estimate for the slices.
 
     Attributes
     ----------
     homogeneous : ndarray, shape (N + 1, d)
     vectors : ndarray, shape (d, d), or None
+    divisor : ndarray, shape (d, d)
+        The mixture of the slices whose homogeneous eigenvalues are 1.
     levels : ndarray, shape (N + 1,)
         The noise in each slice.
     errors : callable
@@ -38,57 +41,60 @@ class Fit(NamedTuple):
 
     homogeneous: Array
     vectors: Array | None
+    divisor: Array
     levels: Array
     errors: Callable[[], Array]
     status: Status | None = None
 
 
-def fitted(
+def fit_both_sides(
     slices: Array,
-    divisor: Array,
-    start: Fit,
-    stated: Array | None,
-    noise: float | None,
-    is_exact: bool,
-) -> Fit:
-    """Refine a start unless it is exact, and find its noise and its errors.
+    start: PencilEstimate,
+    user_levels: Array | None,
+    stated: float | None,
+) -> PencilEstimate:
+    """Refine an estimate that has eigenvectors, and find its noise and its errors.
 
-    ``stated`` are the user's levels: relative ones, unless ``noise`` is given.
+    ``user_levels``, (N + 1,), are relative ones, unless the noise is ``stated``.
     """
     assert start.vectors is not None
     count, size, _ = slices.shape
-    shares = np.ones(count) if stated is None else stated / stated.max()
-    factors = [
-        start.homogeneous,
-        divisor @ start.vectors,
-        np.linalg.inv(start.vectors).T,
-    ]
-    slices = slices.astype(np.result_type(slices, *factors))
-    optimizer, status = GaussNewton(verbosity=0, tolerance=_TOLERANCE), None
-    for remaining in reversed(range(_REWEIGHTINGS)):
+    shares = np.ones(count) if user_levels is None else user_levels / user_levels.max()
+    homogeneous = start.homogeneous
+    sides = [start.divisor @ start.vectors, np.linalg.inv(start.vectors).T]
+    slices = slices.astype(np.result_type(slices, homogeneous, *sides))
+    optimizer = GaussNewton(verbosity=0, tolerance=_TOLERANCE)
+    # With three slices the residual has one direction, and cannot part their levels.
+    reweightings = _MOST_REWEIGHTINGS if user_levels is None and count > 3 else 0
+    while True:
         weighted = slices / shares[:, None, None]
-        model = CPModel(weighted, [factors[0] / shares[:, None], *factors[1:]])
-        if not is_exact:
-            result, model = descend(optimizer, partial(CPModel, weighted), model.point)
-            status = result.status
-        factors = [model.point[0] * shares[:, None], *model.point[1:]]
-        if is_exact or stated is not None or count < 4 or not remaining:
+        factors = [homogeneous / shares[:, None], *sides]
+        result, model = descend(optimizer, partial(CPModel, weighted), factors)
+        homogeneous, sides = model.point[0] * shares[:, None], model.point[1:]
+        if not reweightings:
             break
         energies = squared_modulus(full_tensor(model.point) - weighted).sum(axis=(1, 2))
         freedoms = _freedoms(model.point[0])
-        if not (np.ptp(shares) or are_uneven(energies, freedoms)):
+        if not (
+            np.ptp(shares) or verdicts.are_uneven(energies, freedoms, FALSELY_UNEVEN)
+        ):
             break
         shares = shares * np.sqrt(energies / freedoms)
         shares = np.maximum(shares / shares.max(), 1 / _WIDEST_RATIO)
+        reweightings -= 1
+
     freedom = (count - 2) * size * (size - 1)
     level = (model.cost / freedom) ** 0.5 if freedom else np.nan
-    if stated is not None and noise is not None:
-        level = stated.max() * (noise > 0)
+    if user_levels is not None and stated is not None:
+        level = user_levels.max() if stated else 0.0
     levels = np.maximum(level, EPS * np.abs(slices).mean()) * shares
-    errors = partial(_errors, model, levels)
-    if is_exact:
-        return start._replace(homogeneous=factors[0], levels=levels, errors=errors)
-    return Fit(factors[0], np.linalg.inv(factors[2].T), levels, errors, status)
+    return start._replace(
+        homogeneous=homogeneous,
+        vectors=np.linalg.inv(sides[1].T),
+        levels=levels,
+        errors=partial(_errors, model, levels),
+        status=result.status,
+    )
 
 
 def _freedoms(homogeneous: Array) -> Array:
@@ -100,13 +106,14 @@ def _freedoms(homogeneous: Array) -> Array:
 
 def _errors(model: CPModel, levels: Array) -> Array:
     """Average the responses to noise that is white in the weighted slices."""
-    clean, rng = full_tensor(model.point), np.random.default_rng(0)
-    weighted = model.point[0] * levels[:, None]
-    ratios, total = weighted[:-1] / weighted[-1], np.zeros(weighted[:-1].shape)
-    for _ in range(_PROBES):
-        noise = gaussian(rng, clean.shape, clean.dtype.kind == "c")
-        pull = CPModel(clean - noise, model.point).gradient()
-        step = solve_normal_equations(model, pull, 0.0, 0.01).step
+    clean, homogeneous = full_tensor(model.point), model.point[0] * levels[:, None]
+    eigenvalues = homogeneous[:-1] / homogeneous[-1]
+
+    def pull(noise: Array) -> Array:
+        return CPModel(clean - noise, model.point).gradient()
+
+    def response(step: Array) -> Array:
         change = step[: len(levels)] * levels[:, None]
-        total += squared_modulus(change[:-1] - ratios * change[-1])
-    return np.sqrt(total / _PROBES)
+        return change[:-1] - eigenvalues * change[-1]
+
+    return np.sqrt(probed_gains(model, clean.shape, pull, response, probes=_PROBES))

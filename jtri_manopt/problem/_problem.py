@@ -17,10 +17,14 @@ from jtri_manopt._base.linalg import (
 )
 from jtri_manopt._base.pymanopt_private import manifold_shape
 from jtri_manopt._base.summary import summary
-from jtri_manopt._triangular import stacks, starts
-from jtri_manopt._triangular.deflation import leading_flag
-from jtri_manopt._triangular.family import Family
-from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt._triangular import (
+    Family,
+    SchurModel,
+    chosen_start,
+    leading_flag,
+    scaled_start,
+    stacks,
+)
 from jtri_manopt.optimizers import Linearization
 from jtri_manopt.problem import _manifolds
 from jtri_manopt.problem._cost import cost, expand
@@ -99,11 +103,11 @@ class JointTriangularization(pymanopt.Problem):
         """
         family, generator = self._family, np.random.default_rng(rng)
         if beta is not None:
-            start = starts.chosen_start(family, beta)[:, : columns_of(self)].copy()
+            start = chosen_start(family, beta)[:, : columns_of(self)].copy()
         elif is_partial(self):
             start = leading_flag(family.stack, columns_of(self), generator)
         else:
-            start = starts.scaled_start(family, generator)
+            start = scaled_start(family, generator)
         if _manifolds.is_reflected(self.manifold, start):
             start[:, -1] *= -1  # This changes no cost.
         return start

@@ -1,5 +1,26 @@
-"""`joint_schur`: the choice of the field, other starts, and the order."""
+"""`joint_schur`, and its stages as `joint_eig` uses them."""
 
-from jtri_manopt.schur._joint_schur import joint_schur
+from jtri_manopt.schur._exact_block import ExactForm, full_balance, solve_block
+from jtri_manopt.schur._joint_schur import joint_schur, minimize_cost
+from jtri_manopt.schur._order import Order, checked_order, permutation_of
+from jtri_manopt.schur._split import by_blocks, entry_errors, joined, split
+from jtri_manopt.schur._subspaces import DEVIATES
+from jtri_manopt.schur._triangularize import in_best_field, triangularize
 
-__all__ = ["joint_schur"]
+__all__ = [
+    "DEVIATES",
+    "ExactForm",
+    "Order",
+    "by_blocks",
+    "checked_order",
+    "entry_errors",
+    "full_balance",
+    "in_best_field",
+    "joined",
+    "joint_schur",
+    "minimize_cost",
+    "permutation_of",
+    "solve_block",
+    "split",
+    "triangularize",
+]

@@ -40,13 +40,13 @@ def permutation_of(order: Any, eigenvalues: Array) -> Array:
     return np.array(sorted(range(len(keys)), key=keys.__getitem__))
 
 
-def reordered(run: Run, runner: Runner, order: Any, factors: Array) -> Run:
-    """Return the minimum that has the requested order, or raise ValueError.
-
-    ``factors``, (N,), take the run's eigenvalues to the units of a key function.
-    """
-    for _ in range(0 if order is None else _SORTING_PASSES if callable(order) else 1):
-        eigenvalues = factors[:, None] * run.family.diagonals(run.model.point)
+def reordered(run: Run, runner: Runner, order: Any) -> Run:
+    """Return the minimum that has the requested order, or raise ValueError."""
+    if not callable(order):
+        return run if order is None else _permuted(run, runner, order)
+    for _ in range(_SORTING_PASSES):
+        eigenvalues = run.family.diagonals(run.model.point)
+        eigenvalues *= run.family.scaling.factors[:, None]
         run = _permuted(run, runner, permutation_of(order, eigenvalues))
     return run
 

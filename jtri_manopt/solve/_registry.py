@@ -9,7 +9,7 @@ from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
 from jtri_manopt._base import pymanopt_private
-from jtri_manopt._triangular.jacobi import Jacobi
+from jtri_manopt._triangular import Jacobi
 from jtri_manopt.optimizers import GaussNewton
 
 _FACTORIES: dict[str, Callable[..., Optimizer]] = {

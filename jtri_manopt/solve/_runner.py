@@ -12,8 +12,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from jtri_manopt._base.linalg import Array
 from jtri_manopt._base.progress import progress_bar
 from jtri_manopt._base.pymanopt_private import options_of, with_options
-from jtri_manopt._triangular.family import Family
-from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt._triangular import Family, SchurModel
 from jtri_manopt.optimizers import (
     Callback,
     Descent,
@@ -40,14 +39,14 @@ class Runner:
 
     def __init__(
         self,
-        optimizer: str | Optimizer,
-        options: dict[str, Any],
+        optimizer: str | Optimizer = "gauss-newton",
+        options: dict[str, Any] | None = None,
         callback: Callback | None = None,
         progress: bool = False,
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, got {callback!r}")
-        options, self._run_options = split_options(optimizer, options)
+        options, self._run_options = split_options(optimizer, options or {})
         self.optimizer = build_optimizer(optimizer, options)
         self._explicit = set(options)
         self._callback, self._progress = callback, progress
@@ -57,7 +56,7 @@ class Runner:
         result, model = self.minimize(family, start)
         return Run(family, result, model or family.linearize(result.point))
 
-    def scout(self) -> "Runner":
+    def internal_solver(self) -> "Runner":
         """Return a silent Gauss-Newton, for runs on another cost than the user's."""
         return Runner(
             "gauss-newton", {"max_time": options_of(self.optimizer)["max_time"]}

@@ -9,7 +9,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from jtri_manopt._base.linalg import Array, Seed
 from jtri_manopt._base.status import warn_unless_converged
-from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt._triangular import SchurModel
 from jtri_manopt._triangular.verdicts import relative_residual
 from jtri_manopt.certificates._callbacks import (
     Certifiers,

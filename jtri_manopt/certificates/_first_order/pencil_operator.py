@@ -15,12 +15,12 @@ from jtri_manopt._base.linalg import (
     squared_modulus,
     squared_norm,
 )
-from jtri_manopt._triangular.eigenvectors import (
+from jtri_manopt._triangular import (
+    crowding,
     eigenvalue_conditions,
     invert_upper,
     triangular_eigenvectors,
 )
-from jtri_manopt._triangular.pencils import crowding
 from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt.certificates._frame import (
     Frame,

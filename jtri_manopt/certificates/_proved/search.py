@@ -8,9 +8,8 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 
 from jtri_manopt._base.linalg import Array, squared_gaps, squared_norm
-from jtri_manopt._triangular import eigenbasis, stacks
-from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
-from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt._triangular import Eigenbasis as ApproximateEigenbasis
+from jtri_manopt._triangular import SchurModel, stacks, triangular_eigenvectors
 from jtri_manopt.certificates._frame import UNRESOLVED, NotApplicable
 from jtri_manopt.certificates._proved.eigenbasis import Eigenbasis, ScaledFamily
 
@@ -87,7 +86,7 @@ def _block_vectors(model: SchurModel, labels: Array) -> Array:
         model.rotated, np.where(same, np.inf, _gaps(model))
     )
     for _ in range(_BLOCK_STEPS):
-        basis = eigenbasis.Eigenbasis(model.rotated, vectors)
+        basis = ApproximateEigenbasis(model.rotated, vectors)
         step = basis.correction(~same)
         vectors = basis.corrected(step)
         if not squared_norm(step) > 1e-8 * model.cost / (model.energy or 1.0):

@@ -8,9 +8,7 @@ import numpy as np
 from jtri_manopt._base import mixtures
 from jtri_manopt._base.linalg import EPS, Array, gaussian, squared_gaps, squared_norm
 from jtri_manopt._base.status import Status
-from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
-from jtri_manopt._triangular.family import Family
-from jtri_manopt._triangular.pencils import pencil_start
+from jtri_manopt._triangular import Family, pencil_start, triangular_eigenvectors
 from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt._triangular.verdicts import is_exact
 from jtri_manopt.solve import Runner

@@ -1,0 +1,227 @@
+"""The result for an exact family or pencil, from the triangular form of `split`."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from jtri_manopt._base.linalg import (
+    EPS,
+    Array,
+    adjoint,
+    binary_scale,
+    graded_orthonormal_factor,
+    safe_norm,
+    squared_gaps,
+)
+from jtri_manopt._base.status import Status
+from jtri_manopt._triangular import (
+    EXACT,
+    ROUNDING,
+    Family,
+    stacks,
+    triangular_eigenvectors,
+)
+from jtri_manopt.eig._estimate import LARGEST_REFINABLE_CONDITION
+from jtri_manopt.eig._exact_pencil import mixture_weights
+from jtri_manopt.eig._report import (
+    backward_errors,
+    energy_in_the_way,
+    flag_backward_errors,
+    noise_fields,
+    pencil_backward_errors,
+    unit_columns,
+)
+from jtri_manopt.eig._result import EigResult, Span, clusters_of, columns_of
+from jtri_manopt.eig._structure import NOT_COMMUTING, defective, invariant_subspace
+from jtri_manopt.schur import DEVIATES, ExactForm
+
+
+def report_exact(
+    given: Family, scaled: Family, form: ExactForm, stated: float | None, refine: bool
+) -> EigResult:
+    """Find a family's eigenvectors, and return the result."""
+    matrices, eigenvalues = given.matrices, form.eigenvalues
+    is_hermitian = are_hermitian(matrices)
+    vectors, reason, span = form.right, "", None
+    if is_hermitian or (form.commutes and _flag_is_eigenbasis(matrices, form)):
+        vectors = form.flag
+    elif form.coupled.any():
+        triangles = _triangles(matrices, form)
+        vectors, reason, span = _back_substituted(matrices, None, form, triangles)
+    vectors = unit_columns(vectors.astype(np.result_type(given.stack, vectors)))
+    if reason == NOT_COMMUTING:
+        errors = flag_backward_errors(matrices, eigenvalues, form.flag)
+    else:
+        errors = backward_errors(matrices, eigenvalues, vectors, EXACT)
+
+    level = EPS * scaled.stored_norm / scaled.stack.size**0.5
+    if reason != NOT_COMMUTING:
+        level = max(level, scaled.noise.commutator_variance**0.5)
+    levels = level * scaled.scaling.stretch * scaled.units[:, 0]
+    noise = noise_fields(given, levels if given.freedom else levels * np.nan, stated)
+    lower = stacks.lower_energies(stacks.rotate(given.stack, form.flag))
+    residual = lower.sum() ** 0.5 / (given.norm or 1.0)
+    eigenvalues = (
+        eigenvalues.real if is_hermitian else eigenvalues.astype(vectors.dtype)
+    )
+    form = form._replace(eigenvalues=eigenvalues)
+    return _result(form, vectors, reason, span, errors, residual, noise, refine)
+
+
+def report_exact_pencil(
+    given: Family, form: ExactForm, stated: float | None, refine: bool
+) -> EigResult:
+    """Do the same for the slices of a pencil."""
+    matrices, b, beta = (
+        given.matrices[:-1],
+        given.matrices[-1],
+        mixture_weights(given.matrices),
+    )
+    is_finite = np.isfinite(form.eigenvalues[0])
+    mixed = beta @ np.where(is_finite, form.eigenvalues, 0)
+    # A divisor B + θ A that is singular for no eigenvalue gives a plain triangle.
+    theta = 0.5 / (np.abs(mixed).max() or 1.0)
+    mixture = theta * np.tensordot(beta, matrices, 1)
+    upper, upper_b = form.left @ [mixture, b] @ form.right * form.coupled
+    upper = upper + np.diag(theta * np.where(is_finite, mixed, 1))
+    quotient = solve_triangular(upper + upper_b + np.diag(is_finite), upper)
+    vectors, reason, span = _back_substituted(matrices, b, form, quotient[:, None])
+    vectors = unit_columns(vectors.astype(np.result_type(given.stack, vectors)))
+
+    norms = safe_norm(given.matrices, axis=(1, 2))
+    left_flag = graded_orthonormal_factor((b + mixture) @ form.flag)
+    relative = given.matrices / np.where(norms > 0, norms, 1)[:, None, None]
+    rotated = (adjoint(left_flag) @ relative @ form.flag).swapaxes(0, 1)
+    if reason == NOT_COMMUTING:
+        errors = np.sqrt(energy_in_the_way(rotated))
+    else:
+        # Of a defective eigenvalue's vectors, only the first is an eigenvector.
+        firsts = (form.labels[:, None] == form.labels).argmax(axis=0)
+        judged = vectors[:, firsts] if reason else vectors
+        errors = pencil_backward_errors(given.matrices, form.eigenvalues, judged)
+    residual = (stacks.lower_energies(rotated)[:, is_finite].sum() / given.count) ** 0.5
+    levels = max(EPS, residual) * norms / given.size
+    has_residual = given.count > 2 and given.size > 1
+    noise = noise_fields(
+        given, levels if has_residual else levels * np.nan, stated, True
+    )
+    form = form._replace(eigenvalues=form.eigenvalues.astype(vectors.dtype))
+    return _result(form, vectors, reason, span, errors, residual, noise, refine)
+
+
+def _result(
+    form: ExactForm,
+    vectors: Array,
+    reason: str,
+    span: Span,
+    errors: Array,
+    residual: float,
+    noise: dict[str, Any],
+    refine: bool,
+) -> EigResult:
+    standard_errors = form.errors
+    if np.isnan(noise["noise"]):  # Nothing shows that the entries have no other error.
+        standard_errors = np.where(np.isinf(form.errors), np.inf, np.nan)
+    return EigResult(
+        eigenvalues=form.eigenvalues,
+        eigenvectors=None if reason else vectors,
+        reason=reason and f"no common eigenbasis exists: {reason}",
+        **noise,
+        backward_errors=errors,
+        clusters=clusters_of(
+            form.labels, form.eigenvalues, span if reason else columns_of(vectors)
+        ),
+        method="Rayleigh quotients of exact data",
+        # For a moderate condition number they are the least-squares fit, to rounding.
+        refined=refine and not reason and _is_well_conditioned(vectors),
+        relative_residual=float(residual),
+        status=Status.CONVERGED,
+        _errors=partial(np.asarray, standard_errors),
+    )
+
+
+def _is_well_conditioned(vectors: Array) -> bool:
+    return bool(
+        np.linalg.cond(vectors, "fro")
+        <= len(vectors) ** 0.5 * LARGEST_REFINABLE_CONDITION
+    )
+
+
+def are_hermitian(matrices: Array) -> bool:
+    """Test for symmetry, up to the rounding of each entry's own row and column."""
+    roots = np.sqrt(ROUNDING * np.abs(matrices).max(axis=2))
+    limits = roots[:, None] * roots[..., None]
+    return bool((np.abs(matrices - adjoint(matrices)) <= limits).all())
+
+
+def _triangles(matrices: Array, form: ExactForm) -> Array:
+    """Return ``left @ M_n @ right``, (d, N, d), without its rounding errors."""
+    units = binary_scale(matrices, axis=(1, 2))[:, None]
+    stack = np.divide(matrices.swapaxes(0, 1), units, order="C")
+    stack = stacks.transform(form.left, stack, form.right) * form.coupled[:, None]
+    stacks.diagonals(stack)[:] = form.eigenvalues / units
+    return stack
+
+
+def _back_substituted(
+    matrices: Array, b: Array | None, form: ExactForm, triangles: Array
+) -> tuple[Array, str, Span]:
+    """Return a vector for each eigenvalue, why they are no eigenbasis, and a `Span`.
+
+    Back substitution finds an eigenbasis if there is one. So a vector that fails its
+    equation, by more than the rounding of that row, shows that there is none.
+    """
+    if not form.commutes:
+        return form.right, NOT_COMMUTING, None
+    span = partial(invariant_subspace, form.right, triangles)
+    gaps = squared_gaps(stacks.diagonals(triangles))
+    gaps[(form.labels[:, None] == form.labels) | (gaps == 0)] = np.inf
+    with np.errstate(over="ignore", invalid="ignore"):
+        coefficients = triangular_eigenvectors(triangles, gaps)
+    if not np.isfinite(coefficients).all():
+        return form.right, "the eigenvectors are dependent to working precision", span
+    coefficients /= binary_scale(coefficients, axis=0)
+    vectors, scales = (
+        form.right @ coefficients,
+        form.vector_scales @ np.abs(coefficients),
+    )
+
+    # An eigenvalue α / β has β A x = α B x, which holds for β = 0 too.
+    is_finite = np.isfinite(form.eigenvalues[0])
+    alphas, errors = np.where(
+        is_finite, [form.eigenvalues, form.errors], [[[1]], [[0]]]
+    )
+    images, sizes = (
+        (vectors, scales) if b is None else (b @ vectors, np.abs(b) @ scales)
+    )
+    residuals = np.abs(matrices @ vectors * is_finite - images * alphas[:, None])
+    limits = EXACT * np.abs(matrices) @ scales * is_finite
+    limits += (EXACT * np.abs(alphas) + DEVIATES * len(gaps) * errors.real)[
+        :, None
+    ] * sizes
+    fails = (residuals > limits).any(axis=(0, 1))
+
+    # The first vector of each cluster is an eigenvector even if it is defective.
+    _, firsts = np.unique(form.labels, return_index=True)
+    if len(matrices) > 1 and fails[firsts].any():
+        return vectors, NOT_COMMUTING, None
+    fails[firsts] = False
+    if fails.any():
+        column = fails.argmax()
+        multiplicity = int(np.sum(form.labels == form.labels[column]))
+        return vectors, defective(multiplicity, is_infinite=not is_finite[column]), span
+    return vectors, "", span
+
+
+def _flag_is_eigenbasis(matrices: Array, form: ExactForm) -> bool:
+    """Test for a normal family, whose eigenvectors should come out orthonormal."""
+    flag, size = form.flag, len(form.flag)
+    # The last column is the first to fail, and spares the products with the others.
+    for columns in (slice(-1, None), slice(None)):
+        values, vectors = form.eigenvalues[:, None, columns], flag[:, columns]
+        residuals = np.abs(matrices @ vectors - vectors * values).max(axis=1)
+        if (residuals > DEVIATES * size**0.5 * form.errors[:, columns]).any():
+            return False
+    return True

@@ -1,0 +1,195 @@
+"""Noise model: say what the noise is, and how that is known.
+
+No other stage sets a variance or a weight. The weights make the noise even, so that
+one variance describes every entry of the weighted stack.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, stdtrit
+
+from jtri_manopt._base.linalg import Array, lower_mask, squared_gaps, squared_modulus
+from jtri_manopt._triangular import LEAST_SHARE, Family, Scaling, stacks, verdicts
+from jtri_manopt.solve import Run, Runner
+
+_MOST_REWEIGHTINGS = 12
+# Equal weights on variances that differ by this factor lose 11% of the information.
+_WORTH_WEIGHING = 2.0
+# The prior variance of a level's log variance: levels that differ about 5 times.
+_PRIOR_VARIANCE = 10.0
+# How often even noise is taken for uneven. That costs far less than the reverse.
+FALSELY_UNEVEN = 0.02
+
+
+class NoiseModel(NamedTuple):
+    """The noise on one entry of the weighted stack.
+
+    Attributes
+    ----------
+    source : str
+        "sigma" if the user stated it; "residual" if one level was read off the
+        triangularization, and "levels" if one for each matrix was; "commutators" if
+        the fit is poor or exact, so that its residual says nothing.
+    variance : float
+        Below the diagonal, where it decides which eigenvalues are one.
+    upper_variance : float
+        Above the diagonal, where it decides about eigenvectors. It is larger only if
+        the commutators show far more noise than the residual does.
+    widening : ndarray, shape (N, 1), or 1
+        The factor on the standard errors for the doubt about each matrix's level.
+    stated : float or None
+        The user's level for one entry, in the user's units.
+    """
+
+    source: Literal["sigma", "residual", "levels", "commutators"]
+    variance: float
+    upper_variance: float
+    widening: Array | float = 1.0
+    stated: float | None = None
+
+    def reported_variance(self, residual_variance: float) -> float:
+        """Prefer the final fit's residual, which has more degrees of freedom."""
+        return self.variance if self.source == "levels" else residual_variance
+
+
+def model_noise(
+    given: Family, run: Run, stated_noise: float | None, has_weights: bool
+) -> tuple[NoiseModel, Run]:
+    """Return the noise, and the run on the family whose weights make it even."""
+    is_exact = run.family.noise.is_exact
+    if stated_noise is not None:
+        run = _with_user_weights(given, run, keep_balance=not is_exact)
+        level = stated_noise / run.family.scaling.stretch / run.family.scale
+        variance = max(level**2, run.family.noise.rounding)
+        return _model("sigma", variance, run)._replace(stated=stated_noise), run
+
+    family, model = run.family, run.model
+    if is_exact or verdicts.is_poor_fit(family, model):
+        return _model("commutators", family.noise.variance, run), run
+
+    if has_weights:
+        run = _with_user_weights(given, run, keep_balance=True)
+    elif not verdicts.is_structureless(family, model) and (
+        uneven := _with_a_level_for_each_matrix(run)
+    ):
+        return uneven
+    variance = verdicts.residual_variance(run.family, run.model)
+    return _model("residual", variance, run), run
+
+
+def _model(
+    source: Literal["sigma", "residual", "levels", "commutators"],
+    variance: float,
+    run: Run,
+) -> NoiseModel:
+    variance, upper = max(variance, 1e-100), run.family.noise.commutator_variance
+    is_hidden_above = upper > verdicts.UNEXPLAINED * variance
+    return NoiseModel(source, variance, upper if is_hidden_above else variance)
+
+
+def _with_user_weights(given: Family, run: Run, keep_balance: bool) -> Run:
+    """Go on from the scaled family's minimum to that of the user's weights.
+
+    Noisy data were balanced only if their noise is graded too, so that stays. Exact
+    data were balanced without such evidence.
+    """
+    if run.family.matrices is given.matrices:
+        return run
+    family = given.over_complex() if run.family.is_complex else given
+    scaling = run.family.scaling
+    if not keep_balance:
+        return Runner().run(family, scaling.given_flag(run.model.point))
+    family = family.replace(
+        matrices=given.matrices * (scaling.balance / scaling.balance[:, None]),
+        scaling=Scaling(np.ones(given.count), scaling.balance),
+    )
+    return Runner().run(family, run.model.point)
+
+
+def _with_a_level_for_each_matrix(even_run: Run) -> tuple[NoiseModel, Run] | None:
+    """Weigh each matrix by its own residual, or return None if one level will do.
+
+    Levels and fit are found in turn. A likelihood ratio test decides at the end,
+    because under equal weights one matrix's noise leaks into the others' residuals.
+    """
+    energies, freedoms = _residual_of_each_matrix(even_run)
+    variances = energies / freedoms
+    if variances.max() < _WORTH_WEIGHING * variances.min():
+        return None
+
+    run = even_run
+    for _ in range(_MOST_REWEIGHTINGS):
+        log_variances = _log_variances(run.family, energies, freedoms, even_run.family)
+        change = log_variances + np.log(run.family.weights)
+        weights = np.exp(log_variances.min() - log_variances)
+        run = Runner().run(run.family.replace(weights=weights), run.model.point)
+        # Stop once no level moves, against the others, by half its standard error.
+        standard_errors = np.sqrt(2 / freedoms)
+        if (np.abs(change - np.median(change)) < standard_errors / 2).all():
+            break
+        energies, freedoms = _residual_of_each_matrix(run)
+
+    limit = chdtri(run.family.count - 1, FALSELY_UNEVEN)
+    if not _deviance(even_run) - _deviance(run) > limit:
+        return None
+    variance = float(np.exp(log_variances.min() - 2 * np.log(run.family.scale)))
+    # This takes 95% intervals from the normal distribution to Student's.
+    widening = stdtrit(np.maximum(freedoms, 1), 0.975)[:, None] / 1.96
+    return _model("levels", variance, run)._replace(widening=widening), run
+
+
+def _residual_of_each_matrix(run: Run) -> tuple[Array, Array]:
+    """Return each matrix's residual energy and its degrees of freedom, (N,) each.
+
+    Each pair of eigenvalues costs one degree of freedom, which the matrices pay in
+    proportion to their squared gaps.
+    """
+    stack, family = run.model.rotated, run.family
+    rows, columns = np.nonzero(lower_mask(family.size))
+    energies = squared_modulus(stack[rows, :, columns]).sum(axis=0)
+    energies += _rounding(run) * len(rows)
+    eigenvalues = stacks.diagonals(stack)
+    gaps = squared_modulus(eigenvalues[:, rows] - eigenvalues[:, columns])
+    gaps += energies[:, None] / len(rows)
+    freedoms = np.maximum((1 - gaps / gaps.sum(axis=0)).sum(axis=1), 1e-3)
+    return energies, freedoms
+
+
+def _log_variances(
+    family: Family, energies: Array, freedoms: Array, unweighted: Family
+) -> Array:
+    """Return the log of each matrix's variance, (N,), in the scaled matrices' units.
+
+    A level with few degrees of freedom is shrunk towards the common one.
+    """
+    log_units = 2 * np.log(family.scale) - np.log(family.weights)
+    log_expected = -np.log(unweighted.weights)
+    log_excess = np.log(energies / freedoms) + log_units - log_expected
+    information = freedoms / 2  # The inverse variance of the log of a χ² variable.
+    common = np.average(log_excess, weights=information / (1 + information))
+    log_excess += (common - log_excess) / (1 + _PRIOR_VARIANCE * information)
+    log_variances = log_excess + log_expected
+
+    # A very clean matrix must not drown the weakest one that holds a signal. Noise
+    # alone has the ratio 1, and noise of half a matrix's size the ratio 4.
+    with np.errstate(divide="ignore"):
+        log_signals = 2 * np.log(stacks.norms(family.stack) / family.size) + log_units
+    log_ratios = log_signals - log_variances
+    weakest = log_ratios[log_ratios > np.log(4)].min(initial=np.inf)
+    return log_variances + np.maximum(log_ratios - weakest + 2 * np.log(LEAST_SHARE), 0)
+
+
+def _deviance(run: Run) -> float:
+    """Return −2 log of the restricted likelihood of the run's weights."""
+    family, pairs = run.family, lower_mask(run.family.size, bool)
+    cost = run.model.cost + _rounding(run) * family.freedom
+    gaps = squared_gaps(stacks.diagonals(run.model.rotated))[pairs]
+    log_weights = np.log(family.weights) - 2 * np.log(family.scale)
+    deviance = family.freedom * np.log(cost) - len(gaps) * log_weights.sum()
+    deviance += np.log(gaps + cost / len(gaps)).sum()
+    return float(deviance) * (2 if family.matrices.dtype.kind == "c" else 1)
+
+
+def _rounding(run: Run) -> float:
+    return max(run.family.noise.rounding, 1e-100)

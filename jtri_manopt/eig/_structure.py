@@ -1,0 +1,132 @@
+"""Structure: find which eigenvalues are one, and whether there is an eigenbasis."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jtri_manopt._base.linalg import Array, lower_mask, squared_gaps, squared_norm
+from jtri_manopt._triangular import (
+    shifted_svd,
+    stacks,
+    triangular_eigenvectors,
+    verdicts,
+)
+from jtri_manopt.eig._clusters import cluster_labels, residual_allowance
+from jtri_manopt.eig._noise_model import NoiseModel
+from jtri_manopt.solve import Run
+
+# Past this condition number an inverse has at most three correct digits.
+_DEPENDENT = 1e13
+NOT_COMMUTING = "the matrices do not commute"
+
+
+class Structure(NamedTuple):
+    """What kind of family a triangularization shows.
+
+    Attributes
+    ----------
+    labels : ndarray of int, shape (d,)
+        Diagonals with one label are one joint eigenvalue.
+    vectors : ndarray, shape (d, d)
+        An eigenvector for each diagonal; if the matrices do not commute, the flag.
+    reason : str
+        Why the vectors are no eigenbasis; empty if they are one.
+    commutes, is_normal : bool
+    """
+
+    labels: Array
+    vectors: Array
+    reason: str = ""
+    commutes: bool = True
+    is_normal: bool = False
+
+
+def find_structure(run: Run, noise: NoiseModel) -> Structure:
+    """Return the clusters and the eigenvectors, as far as the noise lets them show."""
+    family, model = run.family, run.model
+    if verdicts.is_structureless(family, model):
+        residual = verdicts.relative_residual(family, model)
+        reason = (
+            f"the matrices have no joint structure (relative residual {residual:.2g})"
+        )
+        return Structure(np.arange(family.size), model.point, reason, commutes=False)
+    labels = cluster_labels(run, noise.variance)
+    if not _commutators_are_noise(run, noise.variance):
+        return Structure(labels, model.point, NOT_COMMUTING, commutes=False)
+    if _is_normal(run, noise.upper_variance):
+        return Structure(labels, model.point, is_normal=True)
+    return Structure(labels, *_eigenvectors(run, labels, noise.upper_variance))
+
+
+def defective(multiplicity: int, is_infinite: bool = False) -> str:
+    """Word the reason that a cluster has too few eigenvectors."""
+    if is_infinite:
+        return "the eigenvalue inf is defective"
+    return f"a joint eigenvalue of multiplicity {multiplicity} is defective"
+
+
+def invariant_subspace(basis: Array, triangles: Array, members: Array) -> Array:
+    """Return columns, (d, m), that span the invariant subspace of some diagonals.
+
+    ``triangles`` is the stack in ``basis``. This solves ``T_n R = R S_n`` from the
+    last row up, with ``R = I`` in the members' rows, which thereby give the ``S_n``.
+    """
+    size, count, _ = triangles.shape
+    columns = np.eye(size, dtype=triangles.dtype)[:, members]
+    restricted = np.zeros((len(members), count, len(members)), triangles.dtype)
+    for row in range(max(members), -1, -1):
+        image = triangles[row, :, row:] @ columns[row:]
+        later = members > row
+        if row in members:
+            restricted[members == row] = image
+            continue
+        shifted = restricted[later][:, :, later]
+        stacks.diagonals(shifted)[:] -= triangles[row, :, row, None]
+        equations = shifted.reshape(len(shifted), -1).T
+        columns[row, later] = np.linalg.lstsq(equations, image[:, later].ravel(), 0)[0]
+    return basis @ columns
+
+
+def _commutators_are_noise(run: Run, variance: float) -> bool:
+    noise = run.family.noise
+    return (
+        noise.is_exact
+        or noise.commutator_variance <= noise.margin * variance
+        or verdicts.could_be_noise(run.family, run.model, noise.commutator_variance, 1)
+    )
+
+
+def _is_normal(run: Run, variance: float) -> bool:
+    """Test whether the entries above the diagonal are noise too."""
+    family = run.family
+    allowed = verdicts.normal_allowance(family.count, family.size, family.freedom)
+    upper = run.model.rotated * lower_mask(family.size).T[:, None]
+    return family.is_hermitian or squared_norm(upper) <= allowed * variance
+
+
+def _eigenvectors(run: Run, labels: Array, variance: float) -> tuple[Array, str]:
+    """Return an eigenvector for each diagonal, (d, d), and why they are no basis."""
+    stack, reason = run.model.rotated, ""
+    eigenvalues = stacks.diagonals(stack)
+    # Within a cluster the back substitution would divide noise by noise.
+    gaps = squared_gaps(eigenvalues) + 1e-6 * variance
+    gaps[labels[:, None] == labels] = np.inf
+    with np.errstate(over="ignore", invalid="ignore"):
+        basis = triangular_eigenvectors(stack, gaps)
+        basis = np.nan_to_num(basis / np.linalg.norm(basis, axis=0))
+
+    # So a cluster's vectors are the common null vectors of the M_n − λ_n I instead.
+    allowance = residual_allowance(run.family, variance)
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        members = np.flatnonzero(labels == label)
+        residuals, vectors = shifted_svd(stack, eigenvalues[:, members].mean(axis=1))
+        scatter = np.linalg.norm(eigenvalues[:, members].std(axis=1))
+        basis[:, members] = vectors[:, -len(members) :]
+        # The mean is off by about the scatter, and the worst of m vectors may have
+        # twice the residual of a fixed one. Both are given a margin of two.
+        if residuals[-len(members)] > 4 * allowance + 2 * scatter:
+            reason = defective(len(members))
+            basis[:, members] = vectors[:, -1:]
+    if not reason and not np.linalg.cond(basis) < _DEPENDENT:
+        reason = "the eigenvectors are dependent to working precision"
+    return run.model.point @ basis, reason
