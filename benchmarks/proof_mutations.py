@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-# For each file, the text to replace and its replacement.
+# For each part of the proof, the text to replace and its replacement.
 MUTATIONS = {
     "rounding": [
         ("2 * (size + 2) * EPS", "0 * EPS"),
@@ -80,14 +80,13 @@ def missed(copy):
         "tests/certificates/test_proof.py",
     ]
     subprocess.run(tests, cwd=copy, capture_output=True, check=True)
+    path = copy / "jtri_manopt" / "certificates" / "_proof.py"
+    source = path.read_text(encoding="utf-8")
     for name, changes in MUTATIONS.items():
-        path = copy / "jtri_manopt" / "certificates" / "_proved" / f"{name}.py"
-        source = path.read_text(encoding="utf-8")
         for old, new in changes:
             path.write_text(source.replace(old, new), encoding="utf-8")
             if subprocess.run(tests, cwd=copy, capture_output=True).returncode != 1:
                 yield f"{name}: {old!r} to {new!r}"
-        path.write_text(source, encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from jtri_manopt import certificates
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import EPS, Array, safe_norm
-from jtri_manopt.certificates._first_order.a_priori import checked_truth
+from jtri_manopt.certificates._callbacks import checked_truth
 from jtri_manopt.eig._result import EigResult
 from jtri_manopt.ground_truth import GroundTruth
 from jtri_manopt.problem import JointTriangularization

@@ -3,28 +3,25 @@
 docs/certificates.md says which to trust, and when.
 """
 
-from jtri_manopt.certificates._bound import Bound
-from jtri_manopt.certificates._callbacks import CallbackFailure
-from jtri_manopt.certificates._first_order.a_posteriori import (
+from jtri_manopt.certificates._a_posteriori import (
     APosteriori,
     APosterioriBound,
+    Sharp,
 )
-from jtri_manopt.certificates._first_order.a_priori import (
+from jtri_manopt.certificates._a_priori import (
     APriori,
     APrioriBound,
-    predicted_perturbation,
-)
-from jtri_manopt.certificates._first_order.convergence import (
     Convergence,
     ConvergenceCertificate,
+    predicted_perturbation,
 )
-from jtri_manopt.certificates._first_order.sharp import Sharp
+from jtri_manopt.certificates._bound import Bound, estimate_sigma
+from jtri_manopt.certificates._callbacks import CallbackFailure
+from jtri_manopt.certificates._enclosure import Enclosure, EnclosureBound
 from jtri_manopt.certificates._local_minimum import (
     LocalMinimum,
     LocalMinimumCertificate,
 )
-from jtri_manopt.certificates._noise import estimate_sigma
-from jtri_manopt.certificates._proved.enclosure import Enclosure, EnclosureBound
 from jtri_manopt.certificates._record import Certificate
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""The record of an error bound, and the callback that makes one."""
+"""The record of an error bound, its noise level, and the callback that makes one."""
 
 import abc
 import math
@@ -7,15 +7,117 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import chdtri
 
-from jtri_manopt._base.linalg import Array
+from jtri_manopt._base import checks
+from jtri_manopt._base.estimates import estimated, freedom_of
+from jtri_manopt._base.linalg import Array, safe_norm
 from jtri_manopt.certificates._frame import Frame, NotApplicable, point_of
-from jtri_manopt.certificates._noise import NoiseLevel
 from jtri_manopt.certificates._record import Certificate, Kind
 from jtri_manopt.problem import JointTriangularization
 
+# A bound takes the upper limit that the true level passes this often.
+_DOUBT = 0.01
 COMMUTING = "the true matrices commute"
 FIRST_ORDER = "terms of second order in the noise and in alpha are negligible"
+
+
+def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> float:
+    """Estimate the Frobenius norm of the noise on one matrix.
+
+    With independent noise of variance ``s²`` on each entry, the cost at the
+    minimum is about ``s² (N − 1) d (d − 1) / 2``, and ``σ ≈ s d``. Weights are
+    taken as inverse variances: matrix ``n`` has the level ``σ / √w_n``.
+
+    Parameters
+    ----------
+    problem : JointTriangularization
+    result_or_point : Result or array_like, shape (d, d)
+
+    Returns
+    -------
+    float
+        A typical value, not a bound. Passed on as ``sigma``, it marks the
+        certificate as estimated. Arithmetic on it drops that mark.
+
+    Raises
+    ------
+    ValueError
+        If the residual says nothing: for one matrix, for d = 1, or at a point far
+        from any minimum.
+    """
+    try:
+        frame = Frame(problem, result_or_point)
+        return estimated(_estimate(frame), frame.family.freedom)
+    except NotApplicable as error:
+        raise ValueError(str(error)) from None
+
+
+class NoiseLevel:
+    """A checked ``sigma`` argument: a number, one per matrix, or None to estimate."""
+
+    def __init__(self, sigma: ArrayLike | None) -> None:
+        self._freedom = freedom_of(sigma)
+        self.estimated = sigma is None or self._freedom is not None
+        self._given = None if sigma is None else checks.as_nonnegative(sigma, "sigma")
+        if self._given is not None and self._given.ndim > 1:
+            raise ValueError(
+                f"sigma must be a number or have shape (N,), got {self._given.shape}"
+            )
+
+    @property
+    def assumption(self) -> str:
+        """What a certificate takes on trust about the noise."""
+        if self.estimated:
+            return "the noise is independent across entries, and as large as estimated"
+        return "the noise on each matrix has Frobenius norm at most sigma"
+
+    def levels(self, frame: Frame) -> tuple[Array, Array]:
+        """Return ``σ_n``, (N,), in the user's units, and the levels for a bound.
+
+        For an estimate the latter are upper χ² limits.
+        """
+        levels = self._levels(frame)
+        if not self.estimated:
+            return levels, levels
+        freedom = self._freedom or frame.family.freedom
+        return estimated(levels.copy(), freedom), levels * widening(freedom)
+
+    def _levels(self, frame: Frame) -> Array:
+        weights = frame.family.weights
+        if self._given is not None and (self._given.ndim or not self.estimated):
+            if self._given.shape not in ((), weights.shape):
+                raise ValueError(
+                    f"sigma has {len(self._given)} entries for {len(weights)} matrices"
+                )
+            return np.broadcast_to(self._given, weights.shape)
+        level = _estimate(frame) if self._given is None else self._given
+        levels = level / np.sqrt(np.where(weights > 0, weights, 1))
+        if not weights.all() and frame.size > 1:
+            # A matrix outside the fit shows its noise in its own lower triangle.
+            ignored = frame.family.triangular(frame.point)[weights == 0]
+            residuals = safe_norm(np.tril(ignored, -1), axis=(1, 2))
+            levels[weights == 0] = (
+                residuals * (2 * frame.size / (frame.size - 1)) ** 0.5
+            )
+        return levels
+
+
+def widening(freedom: float) -> float:
+    """Return the factor from an estimated level to its upper confidence limit."""
+    return (
+        float(freedom / chdtri(freedom, 1 - _DOUBT)) ** 0.5 if freedom < np.inf else 1
+    )
+
+
+def _estimate(frame: Frame) -> float:
+    size, freedom = frame.size, frame.family.freedom
+    if freedom == 0:
+        raise NotApplicable(
+            "one matrix, or matrices of size 1, leave no residual to estimate the "
+            "noise from; give sigma"
+        )
+    return size * (frame.minimum.cost / freedom) ** 0.5 * frame.unit
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

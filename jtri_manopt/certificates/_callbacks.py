@@ -1,4 +1,7 @@
-"""Name and call the certificate callbacks of a solve."""
+"""Name and call the certificate callbacks of a solve.
+
+Other folders import the private names of `certificates` from this module alone.
+"""
 
 import re
 import traceback
@@ -8,7 +11,21 @@ from typing import Any, TypeAlias
 
 from jtri_manopt._base.checks import as_named
 from jtri_manopt._base.status import warn
+from jtri_manopt.certificates._a_priori import checked_truth
+from jtri_manopt.certificates._bound import FIRST_ORDER, widening
+from jtri_manopt.certificates._frame import NotApplicable, point_of
 from jtri_manopt.certificates._record import Certificate
+
+__all__ = [
+    "FIRST_ORDER",
+    "Certifiers",
+    "NotApplicable",
+    "certify",
+    "checked_truth",
+    "named_callbacks",
+    "point_of",
+    "widening",
+]
 
 Certifier: TypeAlias = Callable[[Any, Any], Any]
 Certifiers: TypeAlias = Certifier | Iterable[Certifier] | Mapping[str, Certifier] | None

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, squared_norm
-from jtri_manopt.certificates._frame import Frame, NotApplicable
-from jtri_manopt.certificates._operators import LowerOperator
+from jtri_manopt.certificates._frame import Frame, LowerOperator, NotApplicable
 from jtri_manopt.certificates._record import Certificate
 from jtri_manopt.optimizers import decrement, slope, true_gradient_norm
 from jtri_manopt.problem import JointTriangularization

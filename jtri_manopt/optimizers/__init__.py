@@ -1,33 +1,35 @@
 """Least squares on any manifold. Import the public names from `jtri_manopt`."""
 
 from jtri_manopt.optimizers._descent import (
+    Callback,
     Descent,
+    Iteration,
+    Result,
     Step,
+    asks_to_stop,
     check_problem,
     descend,
     has_converged,
     is_nearly_stationary,
+    stopping_criterion,
 )
-from jtri_manopt.optimizers._excess import newton_iterates
-from jtri_manopt.optimizers._gauss_newton import GaussNewton, gauss_newton_steps
+from jtri_manopt.optimizers._gauss_newton import (
+    GaussNewton,
+    gauss_newton_steps,
+    propose,
+    solve_normal_equations,
+)
 from jtri_manopt.optimizers._least_squares import LeastSquares
 from jtri_manopt.optimizers._linearization import (
     Linearization,
     decrement,
     is_near_rounding,
+    newton_iterates,
     preconditioned_slope,
     resolution,
     slope,
     true_gradient_norm,
 )
-from jtri_manopt.optimizers._result import (
-    Callback,
-    Iteration,
-    Result,
-    asks_to_stop,
-    stopping_criterion,
-)
-from jtri_manopt.optimizers._step import propose, solve_normal_equations
 from jtri_manopt.optimizers._tangents import Tangents, as_point, flat
 
 __all__ = [

@@ -1,17 +1,19 @@
-"""The loop that Gauss-Newton and Jacobi share: report, test, step."""
+"""The loop that Gauss-Newton and Jacobi share, and the result that it returns."""
 
 import copy
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pymanopt
-from pymanopt.optimizers.optimizer import Optimizer
+from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from pymanopt.tools import printer
 
 from jtri_manopt._base import pymanopt_private
 from jtri_manopt._base.status import Status, warn_unless_converged
+from jtri_manopt._base.summary import summary
 from jtri_manopt.optimizers._linearization import (
     Linearization,
     is_near_rounding,
@@ -19,17 +21,82 @@ from jtri_manopt.optimizers._linearization import (
     true_cost,
     true_gradient_norm,
 )
-from jtri_manopt.optimizers._result import (
-    Callback,
-    Iteration,
-    Result,
-    asks_to_stop,
-    stopping_criterion,
-)
 
 # The tolerance for a method that has run out of steps that lower the cost.
 _STALL_TOLERANCE = 1e-8
 _COLUMNS = [("Iteration", "9d"), ("Cost", "+.16e"), ("Gradient norm", ".8e")]
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """One iterate, as a callback sees it. Iteration 0 is the start.
+
+    Attributes
+    ----------
+    iteration : int
+    point : ndarray
+        The optimizer's own array: copy it before changing it.
+    cost, gradient_norm : float
+    """
+
+    iteration: int
+    point: Any = field(repr=False)
+    cost: float
+    gradient_norm: float
+
+
+Callback: TypeAlias = Callable[[Iteration], Any]
+
+
+def asks_to_stop(callback: Callback, iteration: Iteration) -> bool:
+    """Call back; a true value or StopIteration is a request to stop."""
+    try:
+        return bool(callback(iteration))
+    except StopIteration:
+        return True
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Result(OptimizerResult):
+    """pymanopt's ``OptimizerResult``, with a status and certificates.
+
+    Attributes
+    ----------
+    status : Status
+        Why the run stopped.
+    initial_point : ndarray
+        Where it began.
+    certificates : dict
+        What each certificate callback returned, by name.
+    """
+
+    status: Status
+    initial_point: Any
+    certificates: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the point is stationary to within the tolerance."""
+        return self.status is Status.CONVERGED
+
+    def _rows(self) -> dict[str, Any]:
+        return {
+            "status": f"{self.status} after {self.iterations} iterations",
+            "cost": self.cost,
+            "gradient_norm": self.gradient_norm,
+            "certificates": ", ".join(self.certificates) or None,
+        }
+
+    def __repr__(self) -> str:
+        return summary(type(self).__name__, self._rows())
+
+
+def stopping_criterion(status: Status, iterations: int, seconds: float) -> str:
+    """Word a status as pymanopt words its stopping criteria."""
+    return (
+        f"Terminated - {status} after {iterations} iterations, "
+        f"{seconds:.2f} seconds: {status.message}."
+    )
 
 
 class Step(NamedTuple):

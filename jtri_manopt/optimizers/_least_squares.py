@@ -9,9 +9,8 @@ from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 
 from jtri_manopt._base.summary import summary
-from jtri_manopt.optimizers._dense_residual_model import DenseResidualModel
 from jtri_manopt.optimizers._linearization import Linearization
-from jtri_manopt.optimizers._residual_model import ResidualModel
+from jtri_manopt.optimizers._residual_model import DenseResidualModel, ResidualModel
 from jtri_manopt.optimizers._tangents import as_point, factors, flat
 
 # Forming J takes one product for each dimension, and an iterative step up to 400.

@@ -1,17 +1,20 @@
-"""Joint triangularization as a pymanopt problem."""
+"""Joint triangularization as a pymanopt problem, and the manifolds that it runs on."""
 
 from typing import Any
 
 import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike
+from pymanopt.manifolds import SpecialOrthogonalGroup, Stiefel
 from pymanopt.manifolds.manifold import Manifold
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import (
     Array,
     Seed,
+    adjoint,
     gaussian,
+    inner,
     orthonormal_factor,
     safe_norm,
 )
@@ -22,7 +25,6 @@ from jtri_manopt._triangular.deflation import leading_flag
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.schur_model import SchurModel
 from jtri_manopt.optimizers import Linearization
-from jtri_manopt.problem import _manifolds
 from jtri_manopt.problem._cost import cost, expand
 
 # The phases of the columns change no cost, but the Hessian is indefinite along them.
@@ -61,8 +63,8 @@ class JointTriangularization(pymanopt.Problem):
         manifold: Manifold | None = None,
     ) -> None:
         family = Family.checked(matrices, weights)
-        manifold = _manifolds.checked_manifold(manifold, family.size, family.is_complex)
-        is_unitary = isinstance(manifold, _manifolds.UnitaryGroup)
+        manifold = _checked_manifold(manifold, family.size, family.is_complex)
+        is_unitary = isinstance(manifold, UnitaryGroup)
         self._family = family.over_complex() if is_unitary else family
         self.matrices, self.weights = family.matrices, family.weights
         # pymanopt asks for several things at one point, each in its own call.
@@ -99,12 +101,12 @@ class JointTriangularization(pymanopt.Problem):
         """
         family, generator = self._family, np.random.default_rng(rng)
         if beta is not None:
-            start = starts.chosen_start(family, beta)[:, : columns_of(self)].copy()
+            start = starts.chosen_start(family, beta)[:, : _columns_of(self)].copy()
         elif is_partial(self):
-            start = leading_flag(family.stack, columns_of(self), generator)
+            start = leading_flag(family.stack, _columns_of(self), generator)
         else:
             start = starts.scaled_start(family, generator)
-        if _manifolds.is_reflected(self.manifold, start):
+        if _is_reflected(self.manifold, start):
             start[:, -1] *= -1  # This changes no cost.
         return start
 
@@ -123,7 +125,7 @@ class JointTriangularization(pymanopt.Problem):
     def triangular(self, point: ArrayLike) -> Array:
         """Return ``Uᴴ M_n U``, (N, p, p), for an orthonormal point, (d, p)."""
         family = self._family
-        point = checks.as_orthonormal(point, family.size, columns=columns_of(self))
+        point = checks.as_orthonormal(point, family.size, columns=_columns_of(self))
         return family.triangular(point)
 
     def _evaluate(self, point: Any) -> Any:
@@ -145,13 +147,13 @@ class JointTriangularization(pymanopt.Problem):
         model = self._model
         if model is None or not np.array_equal(model.point, point):
             model = self._model = self._family.linearize(np.array(point))
-        generator = _manifolds.to_generator(self.manifold, point, tangent_vector)
+        generator = _to_generator(self.manifold, point, tangent_vector)
         step = model.precondition(stacks.skew_adjoint(generator) / 2, 0.0)
         # Trust regions are measured in this operator's norm, so keep it near 1.
         result = stacks.skew(step) * model.typical_curvature
         if self._family.is_complex:
             result = result + np.diag(_PHASE_WEIGHT * 1j * generator.diagonal().imag)
-        return _manifolds.from_generator(self.manifold, point, result)
+        return _from_generator(self.manifold, point, result)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.matrices, self.weights, self.manifold)
@@ -166,14 +168,14 @@ def family_of(problem: JointTriangularization) -> Family:
     return problem._family  # noqa: SLF001 (private to users, not to the package)
 
 
-def columns_of(problem: JointTriangularization) -> int:
+def _columns_of(problem: JointTriangularization) -> int:
     """Return p, the number of columns of a point."""
     return manifold_shape(problem.manifold)[2]
 
 
 def is_partial(problem: JointTriangularization) -> bool:
     """Test whether only the first columns are sought."""
-    return columns_of(problem) < problem.matrices.shape[1]
+    return _columns_of(problem) < problem.matrices.shape[1]
 
 
 def plain_model(problem: JointTriangularization, point: Array) -> Linearization:
@@ -200,16 +202,87 @@ def overrides(problem: JointTriangularization, name: str, point: Array) -> bool:
 
 def problem_of(family: Family) -> JointTriangularization:
     """Give a family a pymanopt interface, which a small solve is faster without."""
-    manifold = _manifolds.checked_manifold(None, family.size, family.is_complex)
+    manifold = _checked_manifold(None, family.size, family.is_complex)
     return JointTriangularization(family.matrices, family.weights, manifold)
 
 
 def checked_point(problem: JointTriangularization, point: ArrayLike) -> Array:
     """Return a user's start, if it is on the problem's manifold."""
-    point = family_of(problem).checked_point(point, columns_of(problem))
-    if _manifolds.is_reflected(problem.manifold, point):
+    point = family_of(problem).checked_point(point, _columns_of(problem))
+    if _is_reflected(problem.manifold, point):
         raise ValueError(
             f"initial_point has determinant -1, so it is not in the "
             f"{problem.manifold}; change the sign of one column"
         )
     return point
+
+
+class UnitaryGroup(pymanopt.manifolds.UnitaryGroup):
+    """The unitary group U(n), with the faults of pymanopt 2.2.1's class mended.
+
+    That class projects on skew-symmetric instead of skew-Hermitian matrices,
+    returns complex inner products, and has a real zero vector.
+
+    Parameters
+    ----------
+    n : int
+    retraction : {"qr", "polar"}
+    """
+
+    def __init__(self, n: int, *, retraction: str = "qr") -> None:
+        super().__init__(n, retraction=retraction)
+
+    def inner_product(
+        self, point: Array, tangent_vector_a: Array, tangent_vector_b: Array
+    ) -> float:
+        """Return ``Re tr(AᴴB)``."""
+        # A NumPy scalar, because pymanopt's optimizers may divide by a zero one.
+        return np.float64(inner(tangent_vector_a, tangent_vector_b))
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        """Return the skew-Hermitian part of ``Uᴴ A``."""
+        return self.to_tangent_space(point, adjoint(point) @ vector)
+
+    def zero_vector(self, point: Array) -> Array:
+        """Return a complex zero matrix."""
+        return np.zeros(point.shape, dtype=complex)
+
+
+def _checked_manifold(
+    manifold: Manifold | None, size: int, is_complex: bool
+) -> Manifold:
+    """Return the default manifold for the data, or the user's if it suits them."""
+    if manifold is None:
+        return UnitaryGroup(size) if is_complex else Stiefel(size, size)
+    if not isinstance(manifold, Stiefel | SpecialOrthogonalGroup | UnitaryGroup):
+        raise TypeError(
+            "manifold must be pymanopt's Stiefel(d, p) or SpecialOrthogonalGroup(d), "
+            "or jtri_manopt.UnitaryGroup(d) (pymanopt's own unitary group gives "
+            f"wrong gradients), got {manifold}"
+        )
+    if manifold_shape(manifold)[:2] != (1, size):
+        raise ValueError(
+            f"manifold must hold one {size} x {size} matrix, or its first columns: "
+            f"{manifold}"
+        )
+    if is_complex and not isinstance(manifold, UnitaryGroup):
+        raise TypeError(
+            f"complex matrices need jtri_manopt.UnitaryGroup({size}), got {manifold}; "
+            "pymanopt's Stiefel manifold is real"
+        )
+    return manifold
+
+
+def _is_reflected(manifold: Manifold, point: Array) -> bool:
+    """Test whether an orthogonal point has a determinant that the manifold lacks."""
+    return isinstance(manifold, SpecialOrthogonalGroup) and np.linalg.det(point) < 0
+
+
+def _to_generator(manifold: Manifold, point: Array, tangent_vector: Array) -> Array:
+    """Return the skew ``X`` of a tangent vector; Stiefel holds it as ``U X``."""
+    return point.T @ tangent_vector if isinstance(manifold, Stiefel) else tangent_vector
+
+
+def _from_generator(manifold: Manifold, point: Array, generator: Array) -> Array:
+    """Invert `_to_generator`."""
+    return point @ generator if isinstance(manifold, Stiefel) else generator

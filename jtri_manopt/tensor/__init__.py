@@ -3,19 +3,18 @@
 docs/tensors.md is the guide.
 """
 
-from jtri_manopt.tensor._cp.decompose import cp
-from jtri_manopt.tensor._cp.result import CPResult
-from jtri_manopt.tensor._observable.bounds import (
+from jtri_manopt.tensor._component_bounds import (
     APosterioriComponents,
     APrioriComponentBound,
     APrioriComponents,
     ComponentBound,
 )
-from jtri_manopt.tensor._observable.problem import (
+from jtri_manopt.tensor._cp.decompose import CPResult, cp
+from jtri_manopt.tensor._observable import (
     ObservableProblem,
+    TensorTruth,
     observable_matrices,
 )
-from jtri_manopt.tensor._observable.truth import TensorTruth
 
 __all__ = [
     "APosterioriComponents",

@@ -10,7 +10,7 @@ import jtri_manopt as jt
 from benchmarks import certificate_validity as validity
 from benchmarks import cluster_validity
 from jtri_manopt import certificates as cert
-from jtri_manopt.certificates._proved.rounding import Rounding
+from jtri_manopt.certificates._proof import Rounding
 
 
 def enclose(matrices, sigma, point=None):

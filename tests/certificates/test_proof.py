@@ -8,11 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtri_manopt as jt
-from jtri_manopt.certificates import Enclosure
+from jtri_manopt.certificates import Enclosure, _proof
 from jtri_manopt.certificates._frame import NotApplicable
-from jtri_manopt.certificates._proved import theorems
-from jtri_manopt.certificates._proved.eigenbasis import Eigenbasis, ScaledFamily
-from jtri_manopt.certificates._proved.rounding import Rounding
+from jtri_manopt.certificates._proof import Eigenbasis, Rounding, ScaledFamily
 
 U = 2.0**-53
 # A unit roundoff this large brings the rounding terms into view.
@@ -105,12 +103,12 @@ def test_code_is_the_transcribed_proof(name, dtype, u):
     family.rounding.eps *= u / U
     family.rounding.product *= u / U
     basis = Eigenbasis(family, vectors)
-    parts = theorems.partition(basis, may_merge=True)
+    parts = _proof.partition(basis, may_merge=True)
     assert parts.labels.tolist() == (
         [0, 0, 1, 2] if name == "cluster" else [0, 1, 2, 3]
     )
-    radii, xi = theorems.radii(basis, parts)
-    found = parts.margin, radii, xi, theorems.distance(basis, point, xi)
+    radii, xi = _proof.radii(basis, parts)
+    found = parts.margin, radii, xi, _proof.distance(basis, point, xi)
     with mpmath.workdps(40):
         levels = sigma / family.scale
         expected = transcription(
@@ -177,8 +175,8 @@ def test_a_box_must_stay_clear_of_where_a_neighbours_eigenvalue_may_be():
     basis = Eigenbasis(
         ScaledFamily(np.diag([0, 1.0])[None], np.full(1, 0.3)), np.eye(2)
     )
-    parts = theorems.partition(basis, may_merge=False)
+    parts = _proof.partition(basis, may_merge=False)
     clear = [
-        theorems.holds_no_other(basis, parts, np.full((1, 2), r)) for r in (0.6, 0.8)
+        _proof.holds_no_other(basis, parts, np.full((1, 2), r)) for r in (0.6, 0.8)
     ]
     assert clear == [True, False]

@@ -9,10 +9,9 @@ from jtri_manopt._base.linalg import EPS, Array, adjoint, gaussian
 from jtri_manopt._base.status import Status
 from jtri_manopt.optimizers import slope
 from jtri_manopt.solve import Runner
-from jtri_manopt.tensor._compress import compress, imputed
 from jtri_manopt.tensor._cp import start
 from jtri_manopt.tensor._cp.refine import SAME_COST, Data, Fit, judged, refined
-from jtri_manopt.tensor._products import cancellation, term_overlaps
+from jtri_manopt.tensor._products import cancellation, compress, imputed, term_overlaps
 
 # Options for the stages that only prepare the next one.
 _ROUGH_TRIANGULARIZATION = {"max_iterations": 10, "tolerance": 1e-3}

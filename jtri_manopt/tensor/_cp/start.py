@@ -1,7 +1,7 @@
 """CP factors of a small core, read off a joint triangularization of its slices."""
 
 import math
-from itertools import combinations_with_replacement, compress, product
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 
@@ -14,8 +14,13 @@ from jtri_manopt._triangular.pencils import pencil_start
 from jtri_manopt._triangular.stacks import diagonals
 from jtri_manopt._triangular.verdicts import is_exact
 from jtri_manopt.solve import Runner
-from jtri_manopt.tensor import _compress
-from jtri_manopt.tensor._products import cube_root, full_tensor, khatri_rao
+from jtri_manopt.tensor._products import (
+    compress,
+    cube_root,
+    full_tensor,
+    khatri_rao,
+    mode_spectra,
+)
 
 # The relative noise that makes a singular pencil regular.
 _NUDGE = 0.03
@@ -36,8 +41,9 @@ def groupings(shape: tuple[int, ...], rank: int) -> list[list[list[int]]]:
     )
     found = []
     for labels in labellings:
-        groups = [sorted(compress(by_length, np.equal(labels, k))) for k in range(3)]
-        if all(groups) and (groups := sorted(groups)) not in found:
+        label_of = dict(zip(by_length, labels, strict=True))
+        groups = sorted([m for m in range(order) if label_of[m] == k] for k in range(3))
+        if all(groups) and groups not in found:
             found.append(groups)
 
     def lengths(groups: list[list[int]]) -> list[int]:
@@ -59,9 +65,9 @@ def algebraic_factors(
     shapes = [[core.shape[mode] for mode in group] for group in groups]
     modes = [mode for group in groups for mode in group]
     merged = core.transpose(modes).reshape([*map(math.prod, shapes)])
-    merged, bases = _compress.compress(merged, rank, False)
+    merged, bases = compress(merged, rank, False)
     # The slices must be invertible, so they run along the weakest mode.
-    spectra = _compress.mode_spectra(merged, rank)
+    spectra = mode_spectra(merged, rank)
     weakest = min(range(3), key=lambda k: (merged.shape[k], *spectra[k, ::-1]))
     three, status = _triangular_factors(merged, weakest, runner, rng)
     factors = []

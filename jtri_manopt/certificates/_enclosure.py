@@ -1,11 +1,17 @@
-"""Rigorous boxes around the joint eigenvalues. The proofs are in docs/proofs.md."""
+"""Rigorous boxes around the joint eigenvalues.
 
+The proof holds for any basis ``V``. This file looks for one that makes the boxes small.
+"""
+
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import squareform
 
 from jtri_manopt._base.checks import as_numbers
 from jtri_manopt._base.linalg import (
@@ -13,8 +19,13 @@ from jtri_manopt._base.linalg import (
     adjoint,
     orthonormal_factor,
     safe_norm,
+    squared_gaps,
     squared_norm,
 )
+from jtri_manopt._triangular import eigenbasis, stacks
+from jtri_manopt._triangular.eigenvectors import triangular_eigenvectors
+from jtri_manopt._triangular.schur_model import SchurModel
+from jtri_manopt.certificates import _proof
 from jtri_manopt.certificates._bound import Bound, BoundCallback
 from jtri_manopt.certificates._frame import (
     BASIN_RADIUS,
@@ -25,10 +36,14 @@ from jtri_manopt.certificates._frame import (
     check_noise_level,
     point_of,
 )
-from jtri_manopt.certificates._proved import search, theorems
-from jtri_manopt.certificates._proved.eigenbasis import Eigenbasis, ScaledFamily
-from jtri_manopt.certificates._proved.theorems import Partition
+from jtri_manopt.certificates._proof import Eigenbasis, Partition, ScaledFamily
 from jtri_manopt.optimizers import is_near_rounding, preconditioned_slope
+
+_REFINEMENTS = 4
+# Each step passes one place along a Jordan chain.
+_BLOCK_STEPS = 8
+# The groupings tried: those after which the next link is longest, in proportion.
+_GROUPINGS = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -87,9 +102,9 @@ class Enclosure(BoundCallback):
             family = ScaledFamily(frame.family.matrices, levels)
             find = _finest_clusters if self._clusters else _singletons
             basis, parts = find(family, frame, levels)
-            radius, tilt = theorems.radii(basis, parts)
+            radius, tilt = _proof.radii(basis, parts)
             center, radius, hull = family.boxes(basis.diagonals, radius)
-            if np.isfinite(hull).all() and not theorems.holds_no_other(
+            if np.isfinite(hull).all() and not _proof.holds_no_other(
                 basis, parts, hull
             ):
                 raise NotApplicable("two eigenvalues are only a few roundings apart")
@@ -97,7 +112,7 @@ class Enclosure(BoundCallback):
             if _count(parts) == frame.size:
                 # The frame's point was repaired, and the claim is about the given one.
                 point = as_numbers(point_of(given), "the point")
-                alpha = theorems.distance(basis, point.astype(frame.point.dtype), tilt)
+                alpha = _proof.distance(basis, point.astype(frame.point.dtype), tilt)
         boxes = {"center": center, "radius": radius, "labels": parts.labels}
         return boxes | {"alpha": alpha, "margin": parts.margin}
 
@@ -107,14 +122,14 @@ def _singletons(
 ) -> tuple[Eigenbasis, Partition]:
     advice = "Enclosure(sigma, clusters=True) encloses close eigenvalues together"
     try:
-        basis = search.eigenvector_basis(family, frame.model)
+        basis = _eigenvector_basis(family, frame.model)
     except NotApplicable as error:
         raise NotApplicable(f"{error}; {advice}") from None
     turn = orthonormal_factor(adjoint(frame.point) @ basis.vectors)
     _check_noise_level(frame, levels, frame.point @ turn)
     if squared_norm(np.tril(turn, -1)) > BASIN_RADIUS**2 / 2:
         raise NotApplicable(f"{OUTSIDE_BASIN}; or else {UNRESOLVED}; {advice}")
-    parts = theorems.partition(basis, may_merge=False)
+    parts = _proof.partition(basis, may_merge=False)
     if not parts.margin > 1:
         raise NotApplicable(
             f"{UNRESOLVED} (margin {max(parts.margin, 0):.2g}; the proof needs more "
@@ -129,11 +144,11 @@ def _finest_clusters(
     """Return the basis that proves the most clusters, and then has the least noise."""
     found = []
     with suppress(NotApplicable):
-        basis = search.eigenvector_basis(family, frame.model)
-        found.append((basis, theorems.partition(basis, may_merge=True)))
+        basis = _eigenvector_basis(family, frame.model)
+        found.append((basis, _proof.partition(basis, may_merge=True)))
     if frame.size > 1 and not (found and _count(found[0][1]) == frame.size):
-        for basis in search.block_bases(family, frame.model):
-            found.append((basis, theorems.partition(basis, may_merge=True)))
+        for basis in _block_bases(family, frame.model):
+            found.append((basis, _proof.partition(basis, may_merge=True)))
     if not (found := [pair for pair in found if pair[1].margin > 1]):
         raise NotApplicable("a term of the proof overflows")
     basis, parts = max(
@@ -160,3 +175,97 @@ def _check_noise_level(frame: Frame, levels: Array, flag: Array) -> None:
     if model.cost**0.5 > noise and not is_near_rounding(model):
         model = family.linearize(flag)
         check_noise_level(model.move(-preconditioned_slope(model, 0.0)), noise)
+
+
+def _eigenvector_basis(family: ScaledFamily, model: SchurModel) -> Eigenbasis:
+    """Take the triangles' eigenvectors, and Newton steps for as long as they pay."""
+    vectors = model.point @ triangular_eigenvectors(model.rotated, _gaps(model))
+    basis = Eigenbasis(family, _balanced(vectors))
+    for _ in range(_REFINEMENTS):
+        moved = basis.vectors + basis.vectors @ _newton_step(basis)
+        try:
+            trial = Eigenbasis(family, _balanced(moved))
+        except NotApplicable:
+            break
+        before = squared_norm(basis.weights * basis.perturbations)
+        after = squared_norm(basis.weights * trial.perturbations)
+        if after < before:
+            basis = trial
+        if not after < 0.8 * before:
+            break
+    return basis
+
+
+def _block_bases(family: ScaledFamily, model: SchurModel) -> Iterator[Eigenbasis]:
+    """Yield bases of invariant subspaces, for several guesses at the clusters."""
+    distances = np.sqrt(squared_gaps(stacks.diagonals(model.rotated)))
+    tree = linkage(squareform(distances, checks=False), "single")
+    heights = tree[:, 2] + np.sqrt(_gaps(model).min())
+    jumps = np.append(heights[1:] / heights[:-1], 0)
+    for last in {*np.argsort(-jumps)[:_GROUPINGS].tolist(), len(tree) - 1}:
+        labels = fcluster(tree, tree[last, 2], "distance")
+        with suppress(NotApplicable, np.linalg.LinAlgError):
+            plain = Eigenbasis(family, _block_vectors(model, labels))
+            yield plain
+            grades = _grades(plain, labels)
+            for power in (0.7, 1.0) if (grades != 1).any() else ():
+                yield Eigenbasis(family, plain.vectors * grades**power)
+
+
+def _gaps(model: SchurModel) -> Array:
+    floor = (model.cost + model.rounding**2) / len(model.point) ** 2 or 1.0
+    return squared_gaps(stacks.diagonals(model.rotated)) + floor
+
+
+def _balanced(vectors: Array, same: Array | None = None) -> Array:
+    """Make each column, or each cluster, as long as its rows of the inverse."""
+    try:
+        rows = np.linalg.norm(np.linalg.inv(vectors), axis=1)
+    except np.linalg.LinAlgError:
+        raise NotApplicable(UNRESOLVED) from None
+    rows = rows if same is None else (same * rows).max(axis=1)
+    return vectors * np.sqrt(rows / np.linalg.norm(vectors, axis=0))
+
+
+def _newton_step(basis: Eigenbasis) -> Array:
+    """Return the ``E`` for which ``V (I + E)`` cancels most of the ``G_n``."""
+    weighted = basis.weights[:, None] * basis.diagonals
+    rest = basis.rest.transpose(1, 0, 2)
+    pull = stacks.gap_weighted(rest, basis.weights[:, None] * weighted)
+    # In these units the perturbations have size 1, which guards small gaps.
+    return -pull / (squared_gaps(weighted) + 1e-2)
+
+
+def _block_vectors(model: SchurModel, labels: Array) -> Array:
+    """Return orthonormal columns for each cluster, in the order of its flag."""
+    same = labels[:, None] == labels
+    vectors = triangular_eigenvectors(
+        model.rotated, np.where(same, np.inf, _gaps(model))
+    )
+    for _ in range(_BLOCK_STEPS):
+        basis = eigenbasis.Eigenbasis(model.rotated, vectors)
+        step = basis.correction(~same)
+        vectors = basis.corrected(step)
+        if not squared_norm(step) > 1e-8 * model.cost / (model.energy or 1.0):
+            break
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        vectors[:, labels == label] = np.linalg.qr(vectors[:, labels == label])[0]
+    return _balanced(model.point @ vectors, same)
+
+
+def _grades(basis: Eigenbasis, labels: Array) -> Array:
+    """Return column scales, (d,), that trade a Jordan block's coupling for noise.
+
+    Scales ``εᵏ`` shrink the coupling by ``ε``, and magnify the noise by ``ε¹⁻ᵐ``.
+    """
+    grades = np.ones(len(labels))
+    weights = 1 / basis.perturbations
+    noise = basis.norm * basis.inverse_norm * np.linalg.norm(weights * basis.levels)
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        members = np.flatnonzero(labels == label)
+        blocks = weights[:, None, None] * basis.rest[:, members[:, None], members]
+        coupling, size = np.linalg.norm(np.triu(blocks)), len(members)
+        ratio = (size - 1) * (noise + np.linalg.norm(np.tril(blocks))) / coupling
+        if ratio < 1:
+            grades[members] = ratio ** ((np.arange(size) - (size - 1) / 2) / size)
+    return grades

@@ -15,15 +15,19 @@ from jtri_manopt._base import checks
 from jtri_manopt._base.estimates import freedom_of
 from jtri_manopt._base.linalg import EPS, Array, adjoint, safe_norm
 from jtri_manopt.certificates import APosteriori, APriori, Bound
-from jtri_manopt.certificates._bound import FIRST_ORDER
-from jtri_manopt.certificates._frame import NotApplicable, point_of
-from jtri_manopt.certificates._noise import widening
-from jtri_manopt.tensor._observable.problem import (
+from jtri_manopt.certificates._callbacks import (
+    FIRST_ORDER,
+    NotApplicable,
+    point_of,
+    widening,
+)
+from jtri_manopt.tensor._observable import (
     ObservableProblem,
+    TensorTruth,
+    check_same_tensor,
     checked_problem,
     reduction_of,
 )
-from jtri_manopt.tensor._observable.truth import TensorTruth, check_same_tensor
 
 _ASSUMPTIONS = (
     "the true tensor is symmetric, with as many independent components as the rank",

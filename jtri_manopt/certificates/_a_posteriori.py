@@ -1,16 +1,23 @@
-"""The operator ``T_β x = low(T x − x T)`` of a pencil, and the search for ``β``.
+"""First-order bounds from the observed matrices: `Sharp`, and the paper's Theorem 3.
 
-Here ``β`` is a unit vector that mixes the frame's weighted matrices.
+The theorem uses the operator ``T_β x = low(T x − x T)`` of a pencil ``T``. Here ``β``
+is a unit vector that mixes the frame's weighted matrices.
 """
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.optimize
+from numpy.typing import ArrayLike
 
+from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import (
     Array,
     adjoint,
     gaussian,
     lower_mask,
+    safe_norm,
     squared_gaps,
     squared_modulus,
     squared_norm,
@@ -22,14 +29,100 @@ from jtri_manopt._triangular.eigenvectors import (
 )
 from jtri_manopt._triangular.pencils import crowding
 from jtri_manopt._triangular.stacks import diagonals
+from jtri_manopt.certificates._bound import Bound, BoundCallback, paper_radius
 from jtri_manopt.certificates._frame import (
+    BASIN_RADIUS,
     Frame,
+    LowerOperator,
     NotApplicable,
     smallest_singular_value,
 )
-from jtri_manopt.certificates._operators import LowerOperator
 
 _DRAWS, _FINALISTS = 256, 3
+
+
+class Sharp(BoundCallback):
+    """The first-order bound ``α ≤ √2 (‖J⁺r‖ + √(Σ w_n σ_n²) / σ_min(J))``.
+
+    Noise along the weakest direction of the Jacobian ``J`` attains it. The
+    callback returns a `Bound`.
+
+    Parameters
+    ----------
+    sigma : float or array_like, shape (N,), optional
+        A bound on the Frobenius norm of each matrix's noise. Estimated if omitted.
+    """
+
+    name = "sharp"
+
+    def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
+        levels = frame.with_rounding(levels)
+        noise = frame.weighted_norm(levels)
+        frame.check_first_order(noise)
+        step = squared_norm(frame.correction) ** 0.5
+        alpha = 2**0.5 * (step + noise / frame.smallest_singular_value)
+        if alpha > BASIN_RADIUS:
+            raise NotApplicable(
+                f"the noise is too large for first order: it could turn the point "
+                f"by {alpha:.2g}"
+            )
+        # [T, X]_ii meets only row and column i of T, and ‖X e_i‖ ≤ α / √2.
+        coupling = frame.family.triangular(frame.point) * (1 - np.eye(frame.size))
+        reach = safe_norm(coupling, axis=1) + safe_norm(coupling, axis=2)
+        return {"alpha": alpha, "radius": reach * alpha / 2**0.5 + levels[:, None]}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class APosterioriBound(Bound):
+    """A `Bound` from Theorem 3.
+
+    Attributes
+    ----------
+    beta : ndarray, shape (N,), or None
+        The unit pencil that was used.
+    """
+
+    beta: Array | None = None
+
+
+class APosteriori(BoundCallback):
+    """Theorem 3: ``α ≤ √2 ‖T_β⁻¹‖₂ (√L(U) + σ √N)``, to first order.
+
+    The eigenvalue radius is ``2 α ‖M_n‖ + σ``, from the observed matrices. The
+    callback returns an `APosterioriBound`.
+
+    Parameters
+    ----------
+    sigma : float or array_like, shape (N,), optional
+        A bound on the Frobenius norm of each matrix's noise. Estimated if omitted.
+    beta : array_like, shape (N,), optional
+        The pencil ``Σ β_n M_n``. By default one that makes the bound small.
+    """
+
+    name = "a_posteriori"
+    _record = APosterioriBound
+
+    def __init__(
+        self, sigma: ArrayLike | None = None, beta: ArrayLike | None = None
+    ) -> None:
+        super().__init__(sigma)
+        self._beta = None if beta is None else checks.as_direction(beta, "beta")
+
+    def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
+        levels = frame.with_rounding(levels)
+        noise = frame.weighted_norm(levels)
+        frame.check_first_order(noise)
+        if self._beta is None:
+            beta, norm = search_beta(frame)
+        else:
+            beta = weighted_beta(frame, self._beta)
+            norm = inverse_norm(frame, beta)
+        alpha = np.sqrt(2) * norm * (frame.model.cost**0.5 + noise)
+        return {
+            "alpha": alpha,
+            "radius": paper_radius(alpha, frame.matrix_norms, levels, frame.size),
+            "beta": unweighted_beta(frame, beta),
+        }
 
 
 def weighted_beta(frame: Frame, beta: Array) -> Array:

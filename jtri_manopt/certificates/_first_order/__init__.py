@@ -1,1 +1,0 @@
-"""The paper's results, which drop terms of second order: estimates, not guarantees."""

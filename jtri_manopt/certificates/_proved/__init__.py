@@ -1,1 +1,0 @@
-"""The enclosure, which docs/proofs.md proves with every term and rounding error."""

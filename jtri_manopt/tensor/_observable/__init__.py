@@ -1,1 +1,0 @@
-"""The paper's observable matrices of a symmetric tensor, and their bounds."""
