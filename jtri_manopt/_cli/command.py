@@ -80,10 +80,11 @@ def _run(options: argparse.Namespace) -> int:
         result = joint_schur(matrices, certificates=callbacks, callback=callback)
         sigma = None if options.sigma == "estimate" else options.sigma
         eig = joint_eig(matrices, sigma=sigma) if options.eig else None
-        lines.append(output.report(result, eig))
+        arrays = output.named_arrays(result, eig)
+        lines.append(output.report(result, eig, arrays))
     if target is not None:
         with _about(target):
-            output.write(target, result, eig)
+            output.write(target, arrays)
     print("\n".join(lines), flush=True)
     return 0 if result.converged and (eig is None or eig.converged) else 3
 

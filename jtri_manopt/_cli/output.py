@@ -19,8 +19,16 @@ FORMAT_VERSION = 1
 _MOST_PRINTED = 5000
 
 
-def report(result: SchurResult, eig: EigResult | None) -> str:
-    """Return what the command prints."""
+def named_arrays(result: SchurResult, eig: EigResult | None) -> dict[str, Any]:
+    """Return the results under the names that they have in the output file."""
+    names = ["point", "triangular", "eigenvalues", "cost", "relative_residual"]
+    arrays = {name: getattr(result, name) for name in [*names, "converged"]}
+    arrays |= {"status": str(result.status), "format_version": FORMAT_VERSION}
+    return arrays if eig is None else arrays | _eig_arrays(result, eig)
+
+
+def report(result: SchurResult, eig: EigResult | None, arrays: dict[str, Any]) -> str:
+    """Return what the command prints, given the results and their `named_arrays`."""
     count, size = result.eigenvalues.shape
     lines = [
         f"{count} {'matrix' if count == 1 else 'matrices'} of size {size} x {size}",
@@ -33,28 +41,23 @@ def report(result: SchurResult, eig: EigResult | None) -> str:
         *(_bound_lines(b, result.eigenvalues) for b in result.certificates.values()),
     ]
     if eig is not None:
-        found = _eig_arrays(result, eig)
         lines += [
             f"Estimates by joint_eig ({eig.method}; {eig.status}), columns as above:",
-            _table(found["eig_eigenvalues"], precision=8),
+            _table(arrays["eig_eigenvalues"], precision=8),
             "Their standard errors (first-order estimates):",
-            _table(found["eig_standard_errors"], formatter={"float": "{:.1e}".format}),
+            _table(arrays["eig_standard_errors"], formatter={"float": "{:.1e}".format}),
             *([eig.reason.capitalize()] if eig.reason else []),
         ]
     return "\n".join(lines)
 
 
-def write(path: Path, result: SchurResult, eig: EigResult | None) -> None:
+def write(path: Path, arrays: dict[str, Any]) -> None:
     """Write a .mat file if that is the suffix, or else .npz: whole or not at all."""
-    names = ["point", "triangular", "eigenvalues", "cost", "relative_residual"]
-    arrays = {name: getattr(result, name) for name in [*names, "converged"]}
-    arrays |= {"status": str(result.status), "format_version": FORMAT_VERSION}
-    arrays |= {} if eig is None else _eig_arrays(result, eig)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as stream:
             if path.suffix.lower() == ".mat":
-                pages = np.moveaxis(result.triangular, 0, -1)
+                pages = np.moveaxis(arrays["triangular"], 0, -1)
                 scipy.io.savemat(stream, arrays | {"triangular": pages})
             else:
                 np.savez(stream, **arrays)
@@ -67,8 +70,9 @@ def write(path: Path, result: SchurResult, eig: EigResult | None) -> None:
 
 def _table(values: Array, **style: Any) -> str:
     table = np.array2string(values, threshold=_MOST_PRINTED, **style)
-    is_abridged = values.size > _MOST_PRINTED
-    return table + "\n(abridged: --output keeps them all)" * is_abridged
+    if values.size > _MOST_PRINTED:
+        table += "\n(abridged: --output keeps them all)"
+    return table
 
 
 def _eig_arrays(result: SchurResult, eig: EigResult) -> dict[str, Any]:

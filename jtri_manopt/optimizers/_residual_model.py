@@ -4,7 +4,7 @@ Each parameter is measured by its effect on the residuals, so the damping does n
 depend on how the user scaled it.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,16 @@ _MOST_RESTRAINT = 1e8
 _NEGLIGIBLE_STEP = 1e-4
 
 
+def residual_at(problem: Any, point: Any) -> Array:
+    """Return the residuals as one real vector."""
+    with np.errstate(all="ignore"):  # A trial that overflows is just rejected.
+        return _flat_residuals(problem, point, flat(point))
+
+
+def _flat_residuals(problem: Any, like: Any, entries: Any) -> Any:
+    return flat(problem.residuals(*leaves(shaped(entries, like))))
+
+
 class ResidualModel(Linearization):
     """Products with ``J`` by autograd. A step is a flat tangent vector, times `units`.
 
@@ -40,17 +50,20 @@ class ResidualModel(Linearization):
     ----------
     problem : LeastSquares
     point : Any
+    residual : ndarray
+        `residual_at` that point.
     start_sizes : ndarray
         The moduli of the flat entries of the start.
     """
 
-    def __init__(self, problem: Any, point: Any, start_sizes: Array) -> None:
+    def __init__(
+        self, problem: Any, point: Any, residual: Array, start_sizes: Array
+    ) -> None:
         self._problem, self.point = problem, point
-        self._start_sizes = start_sizes
+        self.residual, self._start_sizes = residual, start_sizes
         self._tangents = Tangents(problem.manifold, point)
-        with np.errstate(all="ignore"):  # A trial that overflows is just rejected.
-            self.residual = self._evaluate(flat(point))
-            self.cost = squared_norm(self.residual)
+        with np.errstate(all="ignore"):
+            self.cost = squared_norm(residual)
 
     def gradient(self) -> Array:
         return self._coordinates(self._pull(self.residual))
@@ -86,7 +99,8 @@ class ResidualModel(Linearization):
         vector = self._tangents.vector(self._from_parameters(changes))
         with np.errstate(all="ignore"):
             point = self._problem.manifold.retraction(self.point, vector)
-        moved = type(self)(self._problem, point, self._start_sizes)
+        residual = residual_at(self._problem, point)
+        moved = type(self)(self._problem, point, residual, self._start_sizes)
         if not (moved.cost < np.inf and self._trusts(moved, changes)):
             moved.cost = np.inf
         return moved
@@ -167,16 +181,13 @@ class ResidualModel(Linearization):
     def _coordinates(self, gradient: Array) -> Array:
         return gradient / self.units
 
-    def _evaluate(self, entries: Any) -> Any:
-        point = shaped(entries, self.point)
-        return flat(self._problem.residuals(*leaves(point)))
-
     @cached_property
     def _products(self) -> tuple[Any, Any]:
         """``J`` and ``Jᵀ`` for the flat point. The first is the second's transpose."""
+        residuals = partial(_flat_residuals, self._problem, self.point)
         try:
             with np.errstate(all="ignore"):
-                backward, _ = make_vjp(self._evaluate)(flat(self.point))
+                backward, _ = make_vjp(residuals)(flat(self.point))
                 forward, _ = make_vjp(backward)(self.residual)
         except (TypeError, ValueError, NotImplementedError) as error:
             raise TypeError(
