@@ -38,6 +38,7 @@ from jtri_manopt.certificates._frame import (
     smallest_singular_value,
 )
 
+# The search for β draws this many pencils, and improves the best few.
 _DRAWS, _FINALISTS = 256, 3
 
 
@@ -55,7 +56,9 @@ class Sharp(BoundCallback):
 
     name = "sharp"
 
-    def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
+    def _bound(
+        self, frame: Frame, levels: Array, result_or_point: Any
+    ) -> dict[str, Any]:
         levels = frame.with_rounding(levels)
         noise = frame.weighted_norm(levels)
         frame.check_first_order(noise)
@@ -108,7 +111,9 @@ class APosteriori(BoundCallback):
         super().__init__(sigma)
         self._beta = None if beta is None else checks.as_direction(beta, "beta")
 
-    def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
+    def _bound(
+        self, frame: Frame, levels: Array, result_or_point: Any
+    ) -> dict[str, Any]:
         levels = frame.with_rounding(levels)
         noise = frame.weighted_norm(levels)
         frame.check_first_order(noise)

@@ -80,30 +80,33 @@ class APriori(BoundCallback):
 
     def __call__(self, problem: JointTriangularization, result_or_point: Any) -> Any:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
-        check_same_family(self._truth, problem)
+        _check_same_family(self._truth, problem)
         return super().__call__(problem, result_or_point)
 
-    def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
+    def _bound(
+        self, frame: Frame, levels: Array, result_or_point: Any
+    ) -> dict[str, Any]:
         truth, size = self._truth, frame.size
-        gamma = weighted_gap(truth, frame)
+        gamma = _weighted_gap(truth, frame)
         exact = _exact_frame(truth, frame.point, frame.family.weights)
         levels = frame.with_rounding(levels)
         norms = safe_norm(truth.clean_matrices, axis=(1, 2))
-        noise, family = frame.weighted_norm(levels), frame.weighted_norm(norms)
+        noise, family_norm = frame.weighted_norm(levels), frame.weighted_norm(norms)
         check_gaps(exact.model.rotated, exact.weighted_norm(levels))
         frame.check_first_order(noise)
         singular_value = exact.smallest_singular_value * (exact.unit / frame.unit)
-        # The theorem is at least twice the sharp bound, so it has this much to spare.
+        # The theorem's bound is at least twice the sharp one, so it also covers a
+        # point whose step to the minimum has ‖J⁺r‖ ≤ noise / σ_min(J).
         if squared_norm(frame.correction) ** 0.5 > noise / singular_value:
             raise NotApplicable(
                 "Theorem 1 is about a minimum, and this point is not stationary; "
                 "solve the problem first, or use Sharp"
             )
-        alpha = 2 * 2**0.5 * noise * family / singular_value**2
+        alpha = 2 * 2**0.5 * noise * family_norm / singular_value**2
         explicit = 2 * (size * (size - 1)) ** 0.5 * truth.condition_number**4 / gamma
         return {
             "alpha": alpha,
-            "alpha_explicit": explicit * noise * family,
+            "alpha_explicit": explicit * noise * family_norm,
             "radius": paper_radius(alpha, norms, levels, size),
             "perturbation": _perturbation(truth, exact),
         }
@@ -146,13 +149,13 @@ def checked_truth(truth: GroundTruth) -> GroundTruth:
     return truth
 
 
-def check_same_family(truth: GroundTruth, problem: JointTriangularization) -> None:
+def _check_same_family(truth: GroundTruth, problem: JointTriangularization) -> None:
     """Raise unless the problem holds the truth's noisy matrices."""
     if not is_same_data(getattr(problem, "matrices", truth.matrices), truth.matrices):
         raise ValueError("the problem's matrices are not truth.matrices")
 
 
-def weighted_gap(truth: GroundTruth, frame: Frame) -> float:
+def _weighted_gap(truth: GroundTruth, frame: Frame) -> float:
     """Return ``γ`` of the weighted family, in the frame's units; it is positive."""
     roots = np.sqrt(frame.family.weights)[:, None]
     gaps = squared_gaps(roots * (truth.eigenvalues / frame.unit))
@@ -233,7 +236,7 @@ class Convergence:
         self, problem: JointTriangularization, result_or_point: Any
     ) -> ConvergenceCertificate:
         """Return the certificate for a result, or for an orthogonal (d, d) start."""
-        check_same_family(self._truth, problem)
+        _check_same_family(self._truth, problem)
         start = getattr(result_or_point, "initial_point", result_or_point)
         try:
             fields = self._judge(Frame(problem, start))
@@ -250,11 +253,13 @@ class Convergence:
                 "Theorem 4 does not apply to complex matrices: it needs a positive "
                 "definite Hessian, and the columns' phases are flat directions"
             )
-        convexity = weighted_gap(truth, frame) / truth.condition_number**4  # 2ε
-        family = frame.weighted_norm(safe_norm(truth.clean_matrices, axis=(1, 2)))
+        convexity = _weighted_gap(truth, frame) / truth.condition_number**4  # 2ε
+        family_norm = frame.weighted_norm(safe_norm(truth.clean_matrices, axis=(1, 2)))
         root_count = frame.family.weights.sum() ** 0.5
         sigma = truth.sigma / frame.unit
-        a_alpha, a_sigma = 32 * family**2 or 1.0, 16 * root_count * family or 1.0
+        # The theorem's constants. They are 0 for a zero family, and we divide by them.
+        a_alpha = 32 * family_norm**2 or 1.0
+        a_sigma = 16 * root_count * family_norm or 1.0
 
         beta, norm = self._pencil(frame)
         leftover = squared_norm(np.tril(beta @ frame.model.rotated, -1)) ** 0.5

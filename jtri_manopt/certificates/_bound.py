@@ -16,8 +16,9 @@ from jtri_manopt.certificates._frame import Frame, NotApplicable, point_of
 from jtri_manopt.certificates._record import Certificate, Kind
 from jtri_manopt.problem import JointTriangularization
 
-# A bound takes the upper limit that the true level passes this often.
-_DOUBT = 0.01
+# An estimated noise level is raised to the χ² limit that the true level exceeds with
+# this probability.
+_EXCEEDANCE = 0.01
 COMMUTING = "the true matrices commute"
 FIRST_ORDER = "terms of second order in the noise and in alpha are negligible"
 
@@ -48,7 +49,7 @@ def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> flo
     """
     try:
         frame = Frame(problem, result_or_point)
-        return estimated(_estimate(frame), frame.family.freedom)
+        return estimated(_sigma_from_residual(frame), frame.family.freedom)
     except NotApplicable as error:
         raise ValueError(str(error)) from None
 
@@ -81,7 +82,7 @@ class NoiseLevel:
         if not self.estimated:
             return levels, levels
         freedom = self._freedom or frame.family.freedom
-        return estimated(levels.copy(), freedom), levels * widening(freedom)
+        return estimated(levels.copy(), freedom), levels * upper_limit_factor(freedom)
 
     def _levels(self, frame: Frame) -> Array:
         weights = frame.family.weights
@@ -91,7 +92,7 @@ class NoiseLevel:
                     f"sigma has {len(self._given)} entries for {len(weights)} matrices"
                 )
             return np.broadcast_to(self._given, weights.shape)
-        level = _estimate(frame) if self._given is None else self._given
+        level = _sigma_from_residual(frame) if self._given is None else self._given
         levels = level / np.sqrt(np.where(weights > 0, weights, 1))
         if not weights.all() and frame.size > 1:
             # A matrix outside the fit shows its noise in its own lower triangle.
@@ -103,14 +104,14 @@ class NoiseLevel:
         return levels
 
 
-def widening(freedom: float) -> float:
+def upper_limit_factor(freedom: float) -> float:
     """Return the factor from an estimated level to its upper confidence limit."""
-    return (
-        float(freedom / chdtri(freedom, 1 - _DOUBT)) ** 0.5 if freedom < np.inf else 1
-    )
+    if freedom == np.inf:
+        return 1
+    return float(freedom / chdtri(freedom, 1 - _EXCEEDANCE)) ** 0.5
 
 
-def _estimate(frame: Frame) -> float:
+def _sigma_from_residual(frame: Frame) -> float:
     size, freedom = frame.size, frame.family.freedom
     if freedom == 0:
         raise NotApplicable(
@@ -152,17 +153,16 @@ class BoundCallback(abc.ABC):
 
     def __call__(self, problem: JointTriangularization, result_or_point: Any) -> Any:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
-        with np.errstate(over="ignore", invalid="ignore"):  # What overflows is refused.
+        with np.errstate(over="ignore", invalid="ignore"):  # An overflow is refused.
             return self._certify(problem, result_or_point)
 
     def _certify(self, problem: JointTriangularization, result_or_point: Any) -> Bound:
-        estimated = self._noise.estimated
-        downgraded = estimated and self._kind == "rigorous"
+        downgraded = self._noise.estimated and self._kind == "rigorous"
         dropped = (FIRST_ORDER,) if self._kind == "first-order" else ()
         fields: dict[str, Any] = {
             "name": self.name,
             "kind": "numerical" if downgraded else self._kind,
-            "estimated": estimated,
+            "estimated": self._noise.estimated,
             "assumptions": (COMMUTING, self._noise.assumption, *dropped),
         }
         try:
@@ -183,7 +183,9 @@ class BoundCallback(abc.ABC):
         return self._record(**fields)
 
     @abc.abstractmethod
-    def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
+    def _bound(
+        self, frame: Frame, levels: Array, result_or_point: Any
+    ) -> dict[str, Any]:
         """Return the record's own fields, or raise NotApplicable."""
 
 

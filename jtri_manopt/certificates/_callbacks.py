@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from jtri_manopt._base.checks import as_named
 from jtri_manopt._base.status import warn
 from jtri_manopt.certificates._a_priori import checked_truth
-from jtri_manopt.certificates._bound import FIRST_ORDER, widening
+from jtri_manopt.certificates._bound import FIRST_ORDER, upper_limit_factor
 from jtri_manopt.certificates._frame import NotApplicable, point_of
 from jtri_manopt.certificates._record import Certificate
 
@@ -24,7 +24,7 @@ __all__ = [
     "checked_truth",
     "named_callbacks",
     "point_of",
-    "widening",
+    "upper_limit_factor",
 ]
 
 Certifier: TypeAlias = Callable[[Any, Any], Any]

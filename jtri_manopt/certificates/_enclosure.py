@@ -39,10 +39,10 @@ from jtri_manopt.certificates._frame import (
 from jtri_manopt.certificates._proof import Eigenbasis, Partition, ScaledFamily
 from jtri_manopt.optimizers import is_near_rounding, preconditioned_slope
 
-_REFINEMENTS = 4
-# Each step passes one place along a Jordan chain.
+_NEWTON_STEPS = 4
+# A block basis needs more steps, as each corrects one link of a Jordan chain.
 _BLOCK_STEPS = 8
-# The groupings tried: those after which the next link is longest, in proportion.
+# The single-linkage tree is cut at this many places, where its heights jump the most.
 _GROUPINGS = 4
 
 
@@ -95,8 +95,10 @@ class Enclosure(BoundCallback):
         super().__init__(sigma)
         self._clusters = clusters
 
-    def _bound(self, frame: Frame, levels: Array, given: Any) -> dict[str, Any]:
-        levels = frame.with_rounding(levels)  # So that sigma=0 suits computed data.
+    def _bound(
+        self, frame: Frame, levels: Array, result_or_point: Any
+    ) -> dict[str, Any]:
+        levels = frame.with_rounding(levels)  # Then sigma=0 suits computed data.
         # An overflow gives inf or NaN, and those fail every test below.
         with np.errstate(all="ignore"):
             family = ScaledFamily(frame.family.matrices, levels)
@@ -109,9 +111,9 @@ class Enclosure(BoundCallback):
             ):
                 raise NotApplicable("two eigenvalues are only a few roundings apart")
             alpha = np.inf
-            if _count(parts) == frame.size:
+            if _cluster_count(parts) == frame.size:
                 # The frame's point was repaired, and the claim is about the given one.
-                point = as_numbers(point_of(given), "the point")
+                point = as_numbers(point_of(result_or_point), "the point")
                 alpha = _proof.distance(basis, point.astype(frame.point.dtype), tilt)
         boxes = {"center": center, "radius": radius, "labels": parts.labels}
         return boxes | {"alpha": alpha, "margin": parts.margin}
@@ -146,19 +148,24 @@ def _finest_clusters(
     with suppress(NotApplicable):
         basis = _eigenvector_basis(family, frame.model)
         found.append((basis, _proof.partition(basis, may_merge=True)))
-    if frame.size > 1 and not (found and _count(found[0][1]) == frame.size):
+    if frame.size > 1 and not (found and _cluster_count(found[0][1]) == frame.size):
         for basis in _block_bases(family, frame.model):
             found.append((basis, _proof.partition(basis, may_merge=True)))
-    if not (found := [pair for pair in found if pair[1].margin > 1]):
+    found = [(basis, parts) for basis, parts in found if parts.margin > 1]
+    if not found:
         raise NotApplicable("a term of the proof overflows")
     basis, parts = max(
-        found, key=lambda pair: (_count(pair[1]), -np.log(pair[0].perturbations).sum())
+        found,
+        key=lambda pair: (
+            _cluster_count(pair[1]),
+            -np.log(pair[0].perturbations).sum(),
+        ),
     )
     _check_noise_level(frame, levels, orthonormal_factor(basis.vectors))
     return basis, parts
 
 
-def _count(parts: Partition) -> int:
+def _cluster_count(parts: Partition) -> int:
     return int(parts.labels.max()) + 1
 
 
@@ -179,9 +186,11 @@ def _check_noise_level(frame: Frame, levels: Array, flag: Array) -> None:
 
 def _eigenvector_basis(family: ScaledFamily, model: SchurModel) -> Eigenbasis:
     """Take the triangles' eigenvectors, and Newton steps for as long as they pay."""
-    vectors = model.point @ triangular_eigenvectors(model.rotated, _gaps(model))
+    vectors = model.point @ triangular_eigenvectors(
+        model.rotated, _floored_squared_gaps(model)
+    )
     basis = Eigenbasis(family, _balanced(vectors))
-    for _ in range(_REFINEMENTS):
+    for _ in range(_NEWTON_STEPS):
         moved = basis.vectors + basis.vectors @ _newton_step(basis)
         try:
             trial = Eigenbasis(family, _balanced(moved))
@@ -200,19 +209,20 @@ def _block_bases(family: ScaledFamily, model: SchurModel) -> Iterator[Eigenbasis
     """Yield bases of invariant subspaces, for several guesses at the clusters."""
     distances = np.sqrt(squared_gaps(stacks.diagonals(model.rotated)))
     tree = linkage(squareform(distances, checks=False), "single")
-    heights = tree[:, 2] + np.sqrt(_gaps(model).min())
+    heights = tree[:, 2] + np.sqrt(_floored_squared_gaps(model).min())
     jumps = np.append(heights[1:] / heights[:-1], 0)
     for last in {*np.argsort(-jumps)[:_GROUPINGS].tolist(), len(tree) - 1}:
         labels = fcluster(tree, tree[last, 2], "distance")
         with suppress(NotApplicable, np.linalg.LinAlgError):
-            plain = Eigenbasis(family, _block_vectors(model, labels))
-            yield plain
-            grades = _grades(plain, labels)
-            for power in (0.7, 1.0) if (grades != 1).any() else ():
-                yield Eigenbasis(family, plain.vectors * grades**power)
+            ungraded = Eigenbasis(family, _block_vectors(model, labels))
+            yield ungraded
+            scales = _column_scales(ungraded, labels)
+            if (scales != 1).any():
+                for power in (0.7, 1.0):
+                    yield Eigenbasis(family, ungraded.vectors * scales**power)
 
 
-def _gaps(model: SchurModel) -> Array:
+def _floored_squared_gaps(model: SchurModel) -> Array:
     floor = (model.cost + model.rounding**2) / len(model.point) ** 2 or 1.0
     return squared_gaps(stacks.diagonals(model.rotated)) + floor
 
@@ -240,7 +250,7 @@ def _block_vectors(model: SchurModel, labels: Array) -> Array:
     """Return orthonormal columns for each cluster, in the order of its flag."""
     same = labels[:, None] == labels
     vectors = triangular_eigenvectors(
-        model.rotated, np.where(same, np.inf, _gaps(model))
+        model.rotated, np.where(same, np.inf, _floored_squared_gaps(model))
     )
     for _ in range(_BLOCK_STEPS):
         basis = eigenbasis.Eigenbasis(model.rotated, vectors)
@@ -253,12 +263,12 @@ def _block_vectors(model: SchurModel, labels: Array) -> Array:
     return _balanced(model.point @ vectors, same)
 
 
-def _grades(basis: Eigenbasis, labels: Array) -> Array:
+def _column_scales(basis: Eigenbasis, labels: Array) -> Array:
     """Return column scales, (d,), that trade a Jordan block's coupling for noise.
 
     Scales ``εᵏ`` shrink the coupling by ``ε``, and magnify the noise by ``ε¹⁻ᵐ``.
     """
-    grades = np.ones(len(labels))
+    scales = np.ones(len(labels))
     weights = 1 / basis.perturbations
     noise = basis.norm * basis.inverse_norm * np.linalg.norm(weights * basis.levels)
     for label in np.flatnonzero(np.bincount(labels) > 1):
@@ -267,5 +277,5 @@ def _grades(basis: Eigenbasis, labels: Array) -> Array:
         coupling, size = np.linalg.norm(np.triu(blocks)), len(members)
         ratio = (size - 1) * (noise + np.linalg.norm(np.tril(blocks))) / coupling
         if ratio < 1:
-            grades[members] = ratio ** ((np.arange(size) - (size - 1) / 2) / size)
-    return grades
+            scales[members] = ratio ** ((np.arange(size) - (size - 1) / 2) / size)
+    return scales

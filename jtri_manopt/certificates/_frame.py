@@ -36,12 +36,14 @@ Map: TypeAlias = Callable[[Array], Array]
 
 # Up to this many unknowns, forming the matrix is cheaper than iterating.
 _DENSE_LIMIT = 150
+# A Ritz pair is accepted once ‖A x − λ x‖ ≤ _EIGENVALUE_RESIDUAL · |λ| / 2 + rounding.
 _EIGENVALUE_RESIDUAL = 1e-3
 _MAX_EXPANSIONS, _LARGEST_SUBSPACE = 320, 24
 # The largest rotation, as ‖X‖_F, that a linear model is trusted to describe.
 BASIN_RADIUS = 0.5
+# The nearby minimum is sought by this many steps, each solved to this accuracy.
 _SETTLING_STEPS, _SETTLING_ACCURACY = 12, 1e-3
-# How far the preconditioner may underestimate what a step gains.
+# The preconditioner may underestimate the gain of a step by this factor.
 _UNDERESTIMATE = 4.0
 
 OUTSIDE_BASIN = (
@@ -116,7 +118,7 @@ class LowerOperator:
                 kept = mixtures[:, : _LARGEST_SUBSPACE // 3]
                 basis, images = basis @ kept, images @ kept
             fresh = self._preconditioner @ residuals
-            for _ in range(2):  # Twice is enough for orthogonality.
+            for _ in range(2):  # A second pass removes what rounding left of the basis.
                 fresh = np.linalg.qr(fresh - basis @ (basis.T @ fresh))[0]
             basis = np.hstack([basis, fresh])
             images = np.hstack([images, self._operator @ fresh])
@@ -196,7 +198,10 @@ class Frame:
     @cached_property
     def correction(self) -> Array:
         """The Gauss-Newton step ``−J⁺ r``, (d, d), solved to full accuracy."""
-        return _gauss_newton_step(self.model)
+        step = normal_operator(self.model).solve(-slope(self.model))
+        if step is None:
+            raise NotApplicable(f"the linearization is singular: {UNRESOLVED}")
+        return step
 
     @cached_property
     def minimum(self) -> SchurModel:
@@ -278,10 +283,3 @@ def normal_operator(model: SchurModel) -> LowerOperator:
         lambda vector: model.precondition(vector, 0.0),
         model.point,
     )
-
-
-def _gauss_newton_step(model: SchurModel) -> Array:
-    step = normal_operator(model).solve(-slope(model))
-    if step is None:
-        raise NotApplicable(f"the linearization is singular: {UNRESOLVED}")
-    return step

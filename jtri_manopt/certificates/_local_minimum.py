@@ -11,8 +11,8 @@ from jtri_manopt.certificates._record import Certificate
 from jtri_manopt.optimizers import decrement, slope, true_gradient_norm
 from jtri_manopt.problem import JointTriangularization
 
-# Stationary means that a Newton step would turn the point, or lower the relative
-# cost, by less than this.
+# A point is stationary if a Newton step gains at most _STATIONARY · cost, or turns it
+# by at most _STATIONARY.
 _STATIONARY = 1e-6
 
 

@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from jtri_manopt._base.linalg import EPS, Array, adjoint, binary_scale, squared_gaps
 from jtri_manopt.certificates._frame import UNRESOLVED, NotApplicable
 
-# Larger than anything that underflow can lose, in data scaled to order 1.
+# Underflow loses less than this, because the data are scaled to order 1.
 UNDERFLOW = 1e-100
+# After k squarings, the bound on a spectral norm is within a factor d^(1/2^(k+1)).
 _SQUARINGS = 5
 # Each pass shrinks the tilts by about f / g, which is below 0.42.
 _SHRINKING_PASSES = 6
@@ -109,7 +110,7 @@ class Eigenbasis:
     rest_norms, errors, perturbations : ndarray, shape (N,)
         Frobenius bounds on ``G_n``, ``Δ_n`` (``ρ_n``) and all three terms (``p_n``).
     weights : ndarray, shape (N,)
-        ``t_n``: the say of each matrix in telling eigenvalues apart.
+        ``t_n``: the weight of each matrix in is_informative eigenvalues apart.
     rounding, levels
         Those of the family.
     """
@@ -147,8 +148,8 @@ class Eigenbasis:
         noise = self.norm * self.inverse_norm * family.levels
         self.perturbations = up(self.rest_norms + noise + self.errors)
         # A matrix whose eigenvalues drown in its own noise would only do harm.
-        telling = np.abs(self.diagonals).max(axis=1) > self.perturbations
-        self.weights = telling / self.perturbations
+        is_informative = np.abs(self.diagonals).max(axis=1) > self.perturbations
+        self.weights = is_informative / self.perturbations
 
 
 class Partition(NamedTuple):

@@ -22,7 +22,8 @@ from jtri_manopt.optimizers._linearization import (
     true_gradient_norm,
 )
 
-# The tolerance for a method that has run out of steps that lower the cost.
+# A method that finds no lower cost has still converged if the cost lies at most
+# _STALL_TOLERANCE · cost above the minimum, apart from rounding.
 _STALL_TOLERANCE = 1e-8
 _COLUMNS = [("Iteration", "9d"), ("Cost", "+.16e"), ("Gradient norm", ".8e")]
 
@@ -176,9 +177,8 @@ class Descent(Optimizer):
         """
         check_problem(self, problem)
         if initial_point is None:
-            initial_point = getattr(
-                problem, "initial_point", problem.manifold.random_point
-            )()
+            choose = getattr(problem, "initial_point", problem.manifold.random_point)
+            initial_point = choose()
         result, _ = descend(self, problem.linearize, initial_point)
         warn_unless_converged(result.status, str(self))
         return result
@@ -217,12 +217,12 @@ def descend(
         )
         table.print_row([iteration, state.cost, state.gradient_norm])
         pymanopt_private.add_log_entry(optimizer, **vars(state))
-        stop = sum(asks_to_stop(callback, state) for callback in callbacks)
+        stop_requests = [asks_to_stop(callback, state) for callback in callbacks]
         if state.gradient_norm < options["min_gradient_norm"] or has_converged(
             model, method.tolerance
         ):
             status = Status.CONVERGED
-        elif stop:
+        elif any(stop_requests):
             status = Status.CALLBACK
         elif iteration >= options["max_iterations"]:
             status = Status.MAX_ITERATIONS
@@ -231,11 +231,8 @@ def descend(
         elif evaluations >= options["max_cost_evaluations"]:
             status = Status.MAX_COST_EVALUATIONS
         elif step.size < options["min_step_size"]:
-            status = (
-                Status.CONVERGED
-                if is_nearly_stationary(model)
-                else Status.MIN_STEP_SIZE
-            )
+            is_close = is_nearly_stationary(model)
+            status = Status.CONVERGED if is_close else Status.MIN_STEP_SIZE
         elif (following := next(steps, None)) is None:
             at_rest = is_nearly_stationary(model, at_rest=True)
             status = Status.CONVERGED if at_rest else Status.STALLED

@@ -17,14 +17,14 @@ from jtri_manopt.optimizers._linearization import (
 )
 
 _MAX_INNER_ITERATIONS = 200
-# The last digits of an exact fit are worth this many iterations times unknowns, or
-# ten iterations.
+# Near rounding level little is left to gain, so a solve then gets only
+# max(_CHEAP_WORK / unknowns, 10) iterations.
 _CHEAP_WORK = 100_000
-# Operators that work in single precision allow no more.
+# An operator that works in single precision cannot be solved more accurately.
 _TIGHTEST_ACCURACY = 5e-4
 # The damping at least doubles with each rejection, so this many end any search.
 _MAX_REJECTIONS = 60
-# Each is a Gauss-Newton step towards a valley's floor, and converges as fast.
+# Corrections are Gauss-Newton steps, which converge fast, so a few are enough.
 _MAX_CORRECTIONS = 3
 
 
@@ -65,9 +65,9 @@ def solve_normal_equations(
     promises no decrease.
     """
     operator = model.hessian if second_order else model.normal
-    # Vectors of order 1 are safe for an operator that works in single precision.
     if direction is None:
         direction = model.precondition(target, damping)
+    # Vectors of order 1 are safe for an operator that works in single precision.
     unit = squared_norm(direction) ** 0.5
     target, direction = target / unit, direction / unit
     step, residual = np.zeros_like(direction), target.copy()
@@ -78,7 +78,7 @@ def solve_normal_equations(
         limit = min(limit, max(_CHEAP_WORK // step.size, 10))
     for count in range(limit):
         image = operator(direction)
-        is_rough = image.real.dtype == np.float32
+        is_single_precision = image.real.dtype == np.float32
         if damping:
             image = image + damping * direction
         curvature = inner(direction, image)
@@ -88,13 +88,13 @@ def solve_normal_equations(
             return Proposal(step, 0.0, -2 * curvature / squared_norm(direction))
         step += (energy / curvature) * direction
         residual -= (energy / curvature) * image
-        smoothed = model.precondition(
-            single_precision(residual) if is_rough else residual, damping
+        preconditioned = model.precondition(
+            single_precision(residual) if is_single_precision else residual, damping
         )
-        previous, energy = energy, inner(residual, smoothed)
+        previous, energy = energy, inner(residual, preconditioned)
         if energy <= goal:
             break
-        direction = smoothed + (energy / previous) * direction
+        direction = preconditioned + (energy / previous) * direction
     # In conjugate gradients bᵀx = xᵀ(H + μ)x, which gives both quantities for free.
     work, length = inner(target, step), squared_norm(step)
     decrease = (work + damping * length) * unit * unit
@@ -107,33 +107,37 @@ def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]
     for trial in model.shortcuts():
         if not trial.cost < model.cost:
             evaluations = 1
-            del trial
+            del trial  # Free its memory before the next trial is built.
             break
         length, model = squared_norm(trial.point - model.point) ** 0.5, trial
         yield Step(model, length, 1)
     damping, rejections = 0.0, 0
     second_order = False
     while rejections < _MAX_REJECTIONS:
-        proposal = propose(model, damping, _accuracy(model, tolerance), second_order)
+        proposal = propose(
+            model, damping, _inner_accuracy(model, tolerance), second_order
+        )
         if proposal.decrease > 0:
             trial, evaluations = model.move(proposal.step), evaluations + 1
             if damping and proposal.decrease > resolution(model):
-                trial, spent = _corrected(trial, model.cost, proposal, damping)
-                evaluations += spent
+                trial, corrections = _back_to_valley_floor(
+                    trial, model.cost, proposal, damping
+                )
+                evaluations += corrections
             gain = (model.cost - trial.cost) / proposal.decrease
             if gain > 0:
                 levelling_off = trial.cost > 0.99 * model.cost
-                is_spent = _gained_nothing(model, trial, proposal)
+                is_exhausted = _gained_nothing(model, trial, proposal)
                 previous, model = decrement(model), trial
                 length = squared_norm(proposal.step) ** 0.5 * model.step_unit
                 yield Step(model, length, evaluations)
-                if is_spent:
+                if is_exhausted:
                     return
                 second_order |= levelling_off and decrement(model) > previous / 10
-                damping = _adjusted(damping, gain, proposal.curvature)
+                damping = _next_damping(damping, gain, proposal.curvature)
                 rejections = evaluations = 0
                 continue
-            del trial
+            del trial  # Free its memory before the next trial is built.
             if proposal.decrease <= resolution(model):
                 return
         damping, rejections = 2 * damping + proposal.curvature, rejections + 1
@@ -166,7 +170,7 @@ class GaussNewton(Descent):
     _steps = staticmethod(gauss_newton_steps)
 
 
-def _accuracy(model: Linearization, tolerance: float) -> float:
+def _inner_accuracy(model: Linearization, tolerance: float) -> float:
     """Choose the inner tolerance: loose while the linear model is poor."""
     excess = decrement(model) / model.cost
     if excess > 0.5:
@@ -180,12 +184,15 @@ def _accuracy(model: Linearization, tolerance: float) -> float:
 def _gained_nothing(
     model: Linearization, trial: Linearization, proposal: Proposal
 ) -> bool:
-    """Test for a step near rounding level that is lost in it, or dear and small."""
+    """Test whether a step near rounding level gained too little to go on.
+
+    A step whose solve ran out of iterations was expensive, so it must halve the cost.
+    """
     least = resolution(model) if proposal.is_solved else model.cost / 2
     return is_near_rounding(model) and model.cost - trial.cost <= least
 
 
-def _corrected(
+def _back_to_valley_floor(
     trial: Linearization, cost: float, proposal: Proposal, damping: float
 ) -> tuple[Linearization, int]:
     """Return to the floor of a curved valley that a straight step has left.
@@ -194,21 +201,21 @@ def _corrected(
     The stiffer damping keeps a correction from undoing the step itself.
     """
     damping += 10 * proposal.curvature
-    for spent in range(_MAX_CORRECTIONS):
+    for corrections in range(_MAX_CORRECTIONS):
         shortfall = trial.cost - (cost - 0.75 * proposal.decrease)
         if not (0 < shortfall < np.inf and slope(trial).any()):
-            return trial, spent
+            return trial, corrections
         correction = propose(trial, damping, 0.01, second_order=False)
         if correction.decrease < shortfall / 2:
-            return trial, spent
+            return trial, corrections
         moved = trial.move(correction.step)
         if not moved.cost < trial.cost:
-            return trial, spent + 1
+            return trial, corrections + 1
         trial = moved
     return trial, _MAX_CORRECTIONS
 
 
-def _adjusted(damping: float, gain: float, curvature: float) -> float:
+def _next_damping(damping: float, gain: float, curvature: float) -> float:
     """Update the damping from the ratio of the actual to the promised decrease."""
     if gain < 0.25:
         return max(2 * damping, curvature / 4)

@@ -12,12 +12,14 @@ from jtri_manopt.optimizers._tangents import flat
 
 # Forming JᵀJ takes this many products, about as many as one iterative solve.
 _FORMED_SIZE = 100
-# A condition number can magnify rounding this much unnoticed.
+# Ill conditioning can magnify rounding, so an error of at most _LAST_DIGITS times the
+# rounding error is still put down to it.
 _LAST_DIGITS = 1e4
 _MAX_PRODUCTS = 500
-# The gradient of a stiff term can hide the others' down to about this share.
+# Conjugate gradients go on until ‖residual‖ ≤ _ACCURACY · ‖gradient‖, because the
+# gradient of one stiff term can be that much larger than those of the others.
 _ACCURACY = 1e-12
-# A curvature this far below the largest is zero, to a few roundings.
+# A curvature of at most _FLAT times the largest is zero, to within a few roundings.
 _FLAT = 100 * EPS
 
 
@@ -183,8 +185,9 @@ def newton_iterates(
 ) -> Iterator[tuple[float, Any]]:
     """Yield ``slopeᵀ H⁻¹ slope`` and ``H⁻¹ slope`` as conjugate gradients build them.
 
-    The first only grows, so a failed test shows early. Negative curvature counts by
-    its size. The vectors may be a manifold's own.
+    The first is how far the model lies above its minimum. It only grows, so a caller
+    can stop once it is too large. Negative curvature counts by its absolute value.
+    The vectors may be a manifold's own tangent vectors.
     """
     residual, step, direction = slope, 0.0 * slope, precondition(slope)
     energy, excess = inner(slope, direction), 0.0
@@ -194,17 +197,17 @@ def newton_iterates(
             return
         image = operator(direction)
         curvature = inner(direction, image)
-        bend = abs(curvature) / inner(direction, direction)
-        steepest = max(steepest, bend)
-        if energy <= goal / _ACCURACY and bend <= _FLAT * steepest:
+        unit_curvature = abs(curvature) / inner(direction, direction)
+        steepest = max(steepest, unit_curvature)
+        if energy <= goal / _ACCURACY and unit_curvature <= _FLAT * steepest:
             return  # What is left is rounding, outside the operator's range.
         length = energy / (curvature or EPS**4 * energy)
         excess, step = excess + abs(length) * energy, step + length * direction
         yield excess, step
         residual = residual - length * image
-        smoothed = precondition(residual)
-        previous, energy = energy, inner(residual, smoothed)
-        direction = smoothed + (energy / previous) * direction
+        preconditioned = precondition(residual)
+        previous, energy = energy, inner(residual, preconditioned)
+        direction = preconditioned + (energy / previous) * direction
 
 
 class FormedOperator:

@@ -19,17 +19,20 @@ from jtri_manopt.optimizers._tangents import (
     shaped,
 )
 
-# These estimate a column's norm within about a quarter.
+# This many random probes estimate a column's norm to within about a quarter.
 _PROBES = 8
-# A step that changes a parameter by this share of its size is a leap. It is trusted
-# if the parameter's effect changes by less than the second factor. The third keeps
-# a parameter of little effect from leaping under damping. All three are empirical:
-# python -m benchmarks.nist.
-_LEAP, _STEADY, _RESTRAINT = 0.5, 3.0, 0.1
-# Leaves half the digits to a parameter that merely passes near zero.
+# The next three are empirical, from python -m benchmarks.nist.
+# A step is a leap for a parameter if |change| > _LEAP · |parameter|.
+_LEAP = 0.5
+# A leap is trusted if that column of J changes its norm by at most this factor.
+_STEADY = 3.0
+# A parameter's unit is raised to _RESTRAINT · ‖r‖ / |parameter|, so that damping also
+# keeps a parameter of little effect from leaping.
+_RESTRAINT = 0.1
+# A unit is raised by at most this factor, so that a parameter near zero can still move.
 _MOST_RESTRAINT = 1e8
-# At a minimum that rounding hides, a Newton step is about √eps of the point. On a
-# slope that levels off towards infinity it is of order 1. This is their middle.
+# A Newton step is negligible if ‖step‖ ≤ _NEGLIGIBLE_STEP · ‖point‖. That ratio is
+# about √eps at a minimum, and about 1 on a slope that levels off towards infinity.
 _NEGLIGIBLE_STEP = 1e-4
 
 
@@ -66,10 +69,12 @@ class ResidualModel(Linearization):
             self.cost = squared_norm(residual)
 
     def gradient(self) -> Array:
-        return self._coordinates(self._pull(self.residual))
+        return self._coordinates(self._apply_transpose(self.residual))
 
     def normal(self, step: Array) -> Array:
-        return self._coordinates(self._pull(self._push(self._tangent(step))))
+        return self._coordinates(
+            self._apply_transpose(self._apply_jacobian(self._tangent(step)))
+        )
 
     def hessian(self, step: Array) -> Array:
         manifold, tangent = self._problem.manifold, self._tangent(step)
@@ -90,9 +95,9 @@ class ResidualModel(Linearization):
     def move(self, step: Array) -> "ResidualModel":
         changes = self._parameter_changes(step)
         moved = self._moved_by(changes)
-        # No damping restrains a parameter on a plateau, and it must not hold the rest.
-        if moved.cost == np.inf and self._is_loose.any():
-            return self._moved_by(np.where(self._is_loose, 0, changes))
+        # Damping cannot restrain a parameter on a plateau, so try the step without it.
+        if moved.cost == np.inf and self._is_on_plateau.any():
+            return self._moved_by(np.where(self._is_on_plateau, 0, changes))
         return moved
 
     def _moved_by(self, changes: Array) -> "ResidualModel":
@@ -142,7 +147,7 @@ class ResidualModel(Linearization):
     @cached_property
     def step_unit(self) -> float:  # type: ignore[override]
         """The ratio that makes the reported gradient norm the user's."""
-        true_norm = safe_norm(self._pull(self.residual))
+        true_norm = safe_norm(self._apply_transpose(self.residual))
         return safe_norm(slope(self)) / true_norm if true_norm else 1.0
 
     @cached_property
@@ -162,15 +167,18 @@ class ResidualModel(Linearization):
     def column_norms(self) -> Array:
         """The effect of each parameter on the residuals."""
         probes = np.random.default_rng(0).standard_normal((_PROBES, len(self.residual)))
-        norms = safe_norm(np.array([*map(self._pull, probes)]), axis=0) / _PROBES**0.5
+        norms = (
+            safe_norm(np.array([*map(self._apply_transpose, probes)]), axis=0)
+            / _PROBES**0.5
+        )
         return _largest_in_group(norms, self._tangents.groups())
 
     @property
-    def _is_loose(self) -> Array:
+    def _is_on_plateau(self) -> Array:
         return self._restraints > self.units
 
     def _step_is_lost(self) -> bool:
-        return not self._is_loose.any() and super()._step_is_lost()
+        return not self._is_on_plateau.any() and super()._step_is_lost()
 
     def _entry_scales(self) -> Array:
         return np.maximum(np.abs(flat(self.point)), self._start_sizes)
@@ -196,10 +204,10 @@ class ResidualModel(Linearization):
             ) from error
         return _checked(forward), _checked(backward)
 
-    def _push(self, tangent: Array) -> Array:
+    def _apply_jacobian(self, tangent: Array) -> Array:
         return self._products[0](self._tangents.velocity(tangent))
 
-    def _pull(self, residual: Array) -> Array:
+    def _apply_transpose(self, residual: Array) -> Array:
         return self._tangents.pullback(self._products[1](residual))
 
 
@@ -244,7 +252,7 @@ class DenseResidualModel(ResidualModel):
         return vector / (values**2 + damping + (EPS * values.max() or 1.0) ** 2)
 
     def is_within(self, margin: float, at_rest: bool = False) -> bool:
-        # Unrestrained, so that a parameter whose effect has faded still counts.
+        # Columns are scaled to norm 1, so a parameter whose effect has faded counts.
         norms = self.column_norms
         left, values, _ = np.linalg.svd(self._jacobian / _ones_for_zeros(norms), False)
         used = values > max(left.shape) * EPS * values.max()
@@ -281,7 +289,7 @@ class DenseResidualModel(ResidualModel):
 
     @cached_property
     def _jacobian(self) -> Array:
-        return np.transpose([*map(self._push, self._basis[0].T)])
+        return np.transpose([*map(self._apply_jacobian, self._basis[0].T)])
 
     @cached_property
     def column_norms(self) -> Array:

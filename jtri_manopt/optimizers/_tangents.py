@@ -15,7 +15,8 @@ from jtri_manopt._base.linalg import Array, adjoint
 _GROUPS = manifolds.SpecialOrthogonalGroup, manifolds.UnitaryGroup
 # Each entry of these is a parameter of its own, which may have its own unit.
 _FREE = manifolds.Euclidean, manifolds.ComplexEuclidean, manifolds.Positive
-# Admits a point that was stored in single precision.
+# A point is accepted if distance ≤ _ON_THE_MANIFOLD · its largest entry, so that it may
+# have been stored in single precision.
 _ON_THE_MANIFOLD = 1e-5
 
 

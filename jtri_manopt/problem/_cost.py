@@ -31,11 +31,7 @@ def cost(point: Any, matrices: ArrayLike, weights: ArrayLike | None = None) -> A
         Or a scalar of the point's library.
     """
     point = point if hasattr(point, "shape") else np.asarray(point)
-    return traceable_cost(point, *_checked(point, matrices, weights))
-
-
-def traceable_cost(point: Any, matrices: Any, weights: Any) -> Any:
-    """Return `cost` of checked arrays, by operations that every backend has."""
+    matrices, weights = _checked(point, matrices, weights)
     size, columns = point.shape
     mask: Any = lower_mask(columns)
     if hasattr(point, "new_tensor"):  # PyTorch mixes neither libraries nor fields.
@@ -112,9 +108,9 @@ def expand(
 ) -> "Expansion | PartialExpansion":
     """Return the expansion that suits the point's shape."""
     size, columns = np.shape(point)
-    return (Expansion if columns == size else PartialExpansion)(
-        point, matrices, weights
-    )
+    if columns == size:
+        return Expansion(point, matrices, weights)
+    return PartialExpansion(point, matrices, weights)
 
 
 class Expansion:
@@ -166,7 +162,7 @@ class PartialExpansion:
         self._image = matrices @ u
         self._triangle = np.triu(adjoint(u) @ self._image)
         self._residual = self._image - u @ self._triangle
-        # It vanishes for orthonormal columns.
+        # The overlap vanishes if the columns are orthonormal.
         self._overlap = np.triu(adjoint(u) @ self._residual)
         self.cost = float(np.vdot(weights * self._residual, self._residual).real)
 

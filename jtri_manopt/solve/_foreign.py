@@ -39,28 +39,28 @@ from jtri_manopt.problem import (
     plain_model,
 )
 from jtri_manopt.solve._stationarity import (
-    LOOSE,
-    Observed,
-    Stop,
-    Surroundings,
-    Watch,
+    CONVERGED_TOLERANCES,
+    ObservedProblem,
+    QuadraticModel,
+    StationarityWatch,
+    StopRequested,
     difference_hessian,
 )
 
-# A little above the rounding error of the gradient, for data of norm 1.
+# This is a little above the rounding error of the gradient, for data of norm 1.
 _UNIT_GRADIENT_FLOOR = 2e-14
 _FIRST_ORDER_ITERATIONS = 20_000
-_PHRASES = {
+_STATUS_BY_PHRASE = {
     "max time": Status.MAX_TIME,
     "max iterations": Status.MAX_ITERATIONS,
     "min step_size": Status.MIN_STEP_SIZE,
     "max cost evals": Status.MAX_COST_EVALUATIONS,
     "callback": Status.CALLBACK,
 }
-POPULATION_METHODS = NelderMead, ParticleSwarm
+_POPULATION_METHODS = NelderMead, ParticleSwarm
 # The spread of the first points, as in SciPy's Nelder-Mead.
 _SPREAD = 0.05
-_RANDOM_STATE = threading.Lock()
+_RANDOM_STATE_LOCK = threading.Lock()
 
 
 def run_foreign(
@@ -72,46 +72,48 @@ def run_foreign(
     observer: Callback | None,
 ) -> Result:
     """Run an optimizer; options named in ``explicit`` are never retuned."""
-    chosen = {
+    user_options = {
         name: value
         for name, value in pymanopt_private.options_of(optimizer).items()
         if name in explicit or value != pymanopt_private.DEFAULT_OPTIONS[name]
     }
-    is_plain = isinstance(problem, JointTriangularization)
-    if is_plain:
+    has_standard_cost = isinstance(problem, JointTriangularization)
+    if has_standard_cost:
         start = checked_point(problem, start)
-        is_plain = not overrides(problem, "cost", start)
-        if not is_plain:
+        has_standard_cost = not overrides(problem, "cost", start)
+        if not has_standard_cost:
             problem = _without_inherited_parts(problem, start)
     elif isinstance(problem, LeastSquares):
         start = as_point(problem.manifold, start)
     if isinstance(optimizer, TrustRegions):
         run_options = _trust_region_options(problem.manifold, start, run_options)
-    working, unit = _unit_copy(problem) if is_plain else (problem, 1.0)
-    floor, enough = _UNIT_GRADIENT_FLOOR * is_plain, 0.0
-    if "min_gradient_norm" in chosen:
-        floor = enough = chosen["min_gradient_norm"] / unit / unit
+    working, unit = _unit_copy(problem) if has_standard_cost else (problem, 1.0)
+    stopping_norm = _UNIT_GRADIENT_FLOOR if has_standard_cost else 0.0
+    converged_norm = 0.0
+    if "min_gradient_norm" in user_options:
+        stopping_norm = converged_norm = user_options["min_gradient_norm"] / unit / unit
     tuned = {"min_step_size": 1e-15}
     if pymanopt_private.has_line_search(optimizer):
         tuned["max_iterations"] = _FIRST_ORDER_ITERATIONS
     optimizer = pymanopt_private.with_options(
         pymanopt_private.with_patient_line_search(optimizer),
-        **{**tuned, **chosen, "min_gradient_norm": floor},
+        **{**tuned, **user_options, "min_gradient_norm": stopping_norm},
     )
-    observed = Observed(working, observer, unit)
-    if not is_plain and "min_gradient_norm" not in chosen:
-        observed.watch = Watch(problem, optimizer, start)
-    if isinstance(optimizer, POPULATION_METHODS):
-        raw = run_population(optimizer, working, start)
+    observed = ObservedProblem(working, observer, unit)
+    if not has_standard_cost and "min_gradient_norm" not in user_options:
+        observed.watch = StationarityWatch(problem, optimizer, start)
+    if isinstance(optimizer, _POPULATION_METHODS):
+        raw = _run_population(optimizer, working, start)
     else:
-        raw = _run(optimizer, observed, start, floor, run_options)
+        raw = _run(optimizer, observed, start, stopping_norm, run_options)
 
     gradient_norm = _gradient_norm(working, raw.point)
-    converged = gradient_norm <= enough
-    if is_plain and not converged:
+    converged = gradient_norm <= converged_norm
+    if has_standard_cost and not converged:
         converged = is_nearly_stationary(plain_model(problem, raw.point))
-    elif gradient_norm > enough:
-        converged = Surroundings(problem, raw.point, start).is_stationary(*LOOSE)
+    elif gradient_norm > converged_norm:
+        model = QuadraticModel(problem, raw.point, start)
+        converged = model.is_stationary(*CONVERGED_TOLERANCES)
     status = Status.CONVERGED if converged else _status_of(raw.stopping_criterion)
     fields = {name: getattr(raw, name) for name in OptimizerResult.__dataclass_fields__}
     fields["cost"] = float(raw.cost) * unit * unit
@@ -158,9 +160,9 @@ def _unit_copy(problem: JointTriangularization) -> tuple[pymanopt.Problem, float
 
 def _run(
     optimizer: Optimizer,
-    observed: Observed,
+    observed: ObservedProblem,
     start: Any,
-    floor: float,
+    stopping_norm: float,
     options: dict[str, Any],
 ) -> OptimizerResult:
     began, problem = time.perf_counter(), observed.problem
@@ -173,7 +175,7 @@ def _run(
                 "the problem has no finite gradient at the initial point; give it "
                 "one, or write its cost for an automatic backend"
             )
-        if norm > floor and not (observed.watch and observed.watch.is_done):
+        if norm > stopping_norm and not (observed.watch and observed.watch.is_done):
             # They also divide 0 by 0, harmlessly, after a rejected last step.
             with np.errstate(invalid="ignore", divide="ignore"):
                 target = observed if observed.observer or observed.watch else problem
@@ -182,7 +184,7 @@ def _run(
         if observed.point is None or _gradient_norm(problem, observed.point):
             raise
         point = observed.point
-    except Stop:
+    except StopRequested:
         point, status = observed.point, Status.CALLBACK
     seconds = time.perf_counter() - began
     iterations = max(observed.iteration, 0)
@@ -199,8 +201,10 @@ def _gradient_norm(problem: Any, point: Any) -> float:
 
 
 def _status_of(criterion: str) -> Status:
-    matches = (status for phrase, status in _PHRASES.items() if phrase in criterion)
-    return next(matches, Status.STALLED)
+    for phrase, status in _STATUS_BY_PHRASE.items():
+        if phrase in criterion:
+            return status
+    return Status.STALLED
 
 
 def _rescale_log(log: dict[str, Any] | None, unit: float) -> None:
@@ -213,8 +217,8 @@ def _rescale_log(log: dict[str, Any] | None, unit: float) -> None:
 
 @contextmanager
 def _borrowed_random_state() -> Iterator[None]:
-    """Seed NumPy's global generator, from which they draw, and restore it after."""
-    with _RANDOM_STATE:
+    """Seed NumPy's global generator, which pymanopt uses, and restore it after."""
+    with _RANDOM_STATE_LOCK:
         state = np.random.get_state()  # noqa: NPY002
         try:
             np.random.seed(0)  # noqa: NPY002
@@ -224,10 +228,10 @@ def _borrowed_random_state() -> Iterator[None]:
 
 
 @_borrowed_random_state()
-def run_population(optimizer: Any, problem: Any, start: Any) -> OptimizerResult:
-    """Run from points around the start."""
+def _run_population(optimizer: Any, problem: Any, start: Any) -> OptimizerResult:
+    """Run Nelder-Mead or a particle swarm, from points around the start."""
     manifold, is_simplex = problem.manifold, isinstance(optimizer, NelderMead)
-    try:
+    try:  # Try the operations that the optimizer will need.
         manifold.log(start, start)
         if is_simplex:
             manifold.pair_mean(start, start)
@@ -245,7 +249,7 @@ def run_population(optimizer: Any, problem: Any, start: Any) -> OptimizerResult:
     count = manifold.dim + 2 if is_simplex else population_size(optimizer, manifold)
     steps = spread * rng.standard_normal((count - 1, tangents.size))
     points = [start, *(manifold.retraction(start, tangents.vector(s)) for s in steps)]
-    # Its search for a centroid begins at a random point, and is short.
+    # Nelder-Mead's short search for a centroid begins at a random point. Keep it near.
     nearby = copy.copy(manifold)
     nearby.random_point = lambda: start
     view = SimpleNamespace(manifold=nearby, cost=problem.cost)

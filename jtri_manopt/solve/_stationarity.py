@@ -18,17 +18,18 @@ from jtri_manopt.optimizers import (
     newton_iterates,
 )
 
-# The relative accuracy in the point, and the multiple of the cost's rounding error:
-# at which a run is stopped, and which count as converged. Comparing costs cannot
-# give more than √eps in the point, and a line search stops short of that.
-TIGHT, LOOSE = (1e-11, 1.0), (1e-7, 1e3)
+# The arguments of `QuadraticModel.is_stationary` at which a run is stopped.
+_STOPPING_TOLERANCES = 1e-11, 1.0
+# A finished run is judged more loosely. Comparing costs locates a point only to √eps,
+# and a line search stops short of that.
+CONVERGED_TOLERANCES = 1e-7, 1e3
 # An entry that ends at zero is judged at this share of its size at the start.
 _LEAST_SHARE = 1e-4
 # A difference of gradients is best over about this relative distance.
 _DIFFERENCE = 1e-7
 
 
-class Surroundings:
+class QuadraticModel:
     """The quadratic model of a problem's cost at one point.
 
     Parameters
@@ -45,6 +46,7 @@ class Surroundings:
     def is_stationary(self, accuracy: float, roundings: float) -> bool:
         """Test whether a Newton step is tiny in each entry, or its gain is rounding.
 
+        That is, ``|step| ≤ accuracy · |entry|``, or ``gain ≤ roundings · rounding``.
         Neither depends on units, or on a constant term. Free parameters are tried in
         their own sizes too, as one stiff term could hide the rest.
         """
@@ -99,12 +101,12 @@ def difference_hessian(problem: Any, point: Any, vector: Any) -> Any:
     return (gradient - problem.riemannian_gradient(point)) / length
 
 
-class Stop(Exception):
+class StopRequested(Exception):
     """Unwinds an optimizer that has no way to be stopped."""
 
 
-class Watch:
-    """Stops an optimizer at a stationary point; looks when the gradient has halved."""
+class StationarityWatch:
+    """Stops an optimizer at a stationary point, testing when the gradient halves."""
 
     def __init__(self, problem: Any, optimizer: Optimizer, start: Any) -> None:
         self._problem, self._optimizer, self._start = problem, optimizer, start
@@ -114,12 +116,13 @@ class Watch:
         """Take note of an iterate."""
         if gradient_norm <= self._tested_norm / 2 and gradient_norm < np.inf:
             self._tested_norm = gradient_norm
-            if Surroundings(self._problem, point, self._start).is_stationary(*TIGHT):
+            model = QuadraticModel(self._problem, point, self._start)
+            if model.is_stationary(*_STOPPING_TOLERANCES):
                 self.is_done = True
                 pymanopt_private.request_stop(self._optimizer)
 
 
-class Observed:
+class ObservedProblem:
     """A problem that calls back whenever the gradient is asked at a new point.
 
     pymanopt's optimizers do that once for each accepted iterate.
@@ -130,7 +133,7 @@ class Observed:
     ) -> None:
         self.problem, self.observer, self._unit = problem, observer, unit
         self.point: Any = None
-        self.watch: Watch | None = None
+        self.watch: StationarityWatch | None = None
         self.iteration = -1
 
     def __getattr__(self, name: str) -> Any:
@@ -150,5 +153,5 @@ class Observed:
             if asks_to_stop(
                 self.observer, Iteration(self.iteration, point, cost, norm)
             ):
-                raise Stop
+                raise StopRequested
         return gradient

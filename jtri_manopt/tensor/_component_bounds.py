@@ -19,7 +19,7 @@ from jtri_manopt.certificates._callbacks import (
     FIRST_ORDER,
     NotApplicable,
     point_of,
-    widening,
+    upper_limit_factor,
 )
 from jtri_manopt.tensor._observable import (
     ObservableProblem,
@@ -92,9 +92,8 @@ class _ComponentCallback(abc.ABC):
             fields = found | {"component_radius": spread}
         except NotApplicable as error:
             fields |= {"valid": False, "reason": str(error)}
-            fields["radius"] = fields["component_radius"] = np.full(
-                center.shape, np.inf
-            )
+            infinite = np.full(center.shape, np.inf)
+            fields |= {"radius": infinite, "component_radius": infinite}
         components = fields["center"] * reduction_of(problem).scales(fields["center"])
         return self._record(
             name=self.name,
@@ -176,7 +175,9 @@ class APosterioriComponents(_ComponentCallback):
             raise TypeError(f"using must be a class such as Sharp, got {using!r}")
         freedom, self._using = freedom_of(sigma), using
         self._is_estimated = freedom is not None
-        self._sigma = checks.as_level(sigma, "sigma") * widening(freedom or math.inf)
+        self._sigma = checks.as_level(sigma, "sigma") * upper_limit_factor(
+            freedom or math.inf
+        )
 
     def _bound(
         self, problem: ObservableProblem, point: Array, noise: float
@@ -189,9 +190,8 @@ class APosterioriComponents(_ComponentCallback):
         gains = np.sqrt(np.maximum(1 + np.linalg.eigvalsh(gram)[:, -1], EPS))
         # The division rounds even where that row vanishes, as it does for M_n = I.
         rounding = _rounding(problem) * (1 + safe_norm(matrices, axis=(1, 2)))
-        levels = (gains * noise + rounding) / (
-            reduction_of(problem).least - length * noise
-        )
+        room = reduction_of(problem).smallest_singular_value - length * noise
+        levels = (gains * noise + rounding) / room
         return self._using(levels)(problem, point), {}
 
 
@@ -202,7 +202,8 @@ def _rounding(problem: ObservableProblem) -> float:
 
 def _check_noise(problem: ObservableProblem, noise: float) -> None:
     """Raise if the noise is too large for first order, or too small for the data."""
-    if not 2 * noise * safe_norm(problem.theta) < reduction_of(problem).least:
+    singular_value = reduction_of(problem).smallest_singular_value
+    if not 2 * noise * safe_norm(problem.theta) < singular_value:
         raise NotApplicable(
             "the noise is too large for first order: it could make the mixture of "
             "slices m_θ nearly singular"

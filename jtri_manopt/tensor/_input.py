@@ -9,7 +9,7 @@ from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array, binary_scale, squared_norm
 from jtri_manopt._base.memory import check_fits
 
-# The paper's noise need not be symmetric, so this share passes as noise.
+# The paper's noise need not be symmetric, so this share of asymmetry is allowed.
 _LARGEST_ASYMMETRY = 0.05
 
 
@@ -46,9 +46,8 @@ def as_tensor(values: Any, mask: Any = None) -> tuple[Array, Array | None]:
                 f"slice {is_empty.argmax()} of mode {mode} has only missing values, so "
                 "nothing determines its row of that factor; leave the slice out"
             )
-    return checks.as_numbers(
-        np.where(missing, 0, tensor), "tensor", copy=False
-    ), missing
+    tensor = np.where(missing, 0, tensor)
+    return checks.as_numbers(tensor, "tensor", copy=False), missing
 
 
 def check_symmetric(tensor: Array, missing: Array | None = None) -> None:

@@ -33,8 +33,8 @@ class Reduction:
     left : ndarray, shape (N, d)
     pencil : ndarray, shape (d, d)
         The reduced ``m_θ``.
-    least : float
-        Its smallest singular value.
+    smallest_singular_value : float
+        That of the pencil.
     """
 
     def __init__(self, tensor: Array, theta: Array, rank: int) -> None:
@@ -44,7 +44,8 @@ class Reduction:
             left, _, right = np.linalg.svd(self._mixture)
             self.left, self._right = left[:, :rank], adjoint(right[:rank])
         self.pencil = self(self._mixture)
-        self.least = float(np.linalg.svd(self.pencil, compute_uv=False)[-1])
+        singular_values = np.linalg.svd(self.pencil, compute_uv=False)
+        self.smallest_singular_value = float(singular_values[-1])
 
     def __call__(self, slices: Array) -> Array:
         return adjoint(self.left) @ slices @ self._right
@@ -91,9 +92,8 @@ class ObservableProblem(JointTriangularization):
         *,
         rng: Seed = 0,
     ) -> None:
-        self.tensor = read_only(
-            _input.as_tensor(checks.as_numbers(tensor, "tensor"))[0]
-        )
+        tensor, _ = _input.as_tensor(checks.as_numbers(tensor, "tensor"))
+        self.tensor = read_only(tensor)
         _input.check_symmetric(self.tensor)
         count = len(self.tensor)
         rank = checks.as_count(count if rank is None else rank, "rank")
@@ -105,9 +105,8 @@ class ObservableProblem(JointTriangularization):
             theta = bases[0].conj() @ mixture
         self.theta = read_only(checks.as_shaped(theta, "theta", (count,)))
         self._reduction = reduction = Reduction(self.tensor, self.theta, rank)
-        if not reduction.least > 10 * EPS * safe_norm(self.tensor) * safe_norm(
-            self.theta
-        ):
+        rounding = 10 * EPS * safe_norm(self.tensor) * safe_norm(self.theta)
+        if not reduction.smallest_singular_value > rounding:
             raise ValueError(
                 f"the mixture of slices m_θ has a rank below {rank}: the tensor has "
                 "fewer independent components, or theta is orthogonal to one. Lower "
@@ -225,16 +224,15 @@ class TensorTruth:
         ----------
         problem : ObservableProblem
         """
-        self._slices(problem)
+        self._slices(problem)  # This raises if the lemma does not apply.
         size, squared = self.components.shape[1], self.condition_number**2
         least = np.abs(problem.theta @ self.components).min()
         clean = size * squared * np.abs(self.components).max() / least
         # The paper has θ = 1 and d = N, where this factor is 1.
         length = safe_norm(problem.theta) / size**0.5
         inverse = size**0.5 * squared / np.linalg.norm(self.components, 2) ** 2 / least
-        return float(clean), float(
-            safe_norm(self.noise) * inverse * (1 + length * clean)
-        )
+        first_order = safe_norm(self.noise) * inverse * (1 + length * clean)
+        return float(clean), float(first_order)
 
     def ground_truth(self, problem: ObservableProblem) -> GroundTruth:
         """Return the `GroundTruth` of the problem's matrices, with their exact noise.
@@ -243,7 +241,7 @@ class TensorTruth:
         ----------
         problem : ObservableProblem
         """
-        self._slices(problem)
+        self._slices(problem)  # This raises if the lemma does not apply.
         vectors = adjoint(reduction_of(problem).left) @ self.components
         values = self.components / (problem.theta @ self.components)
         noise = problem.matrices - GroundTruth(vectors, values).clean_matrices

@@ -12,17 +12,17 @@ import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array, adjoint
 
-# Entries in one block of residuals: few enough to stay in cache.
-_BLOCK = 2**15
+# A block of residuals with this many entries stays in the cache.
+_BLOCK_ENTRIES = 2**15
 # Below this share of the largest eigenvalue, a Gram matrix has too few digits left.
 _GRAM_RESOLUTION = 1e-8
-# The guess only feeds a start.
+# A few rounds are enough, because the guessed entries only serve to find a start.
 _IMPUTATIONS = 5
 
 
 def all_modes(items: Sequence[Any]) -> list[Any]:
     """Return an item for each mode, also from the single one of a symmetric sum."""
-    return [*items] * (3 if len(items) == 1 else 1)
+    return [items[0]] * 3 if len(items) == 1 else list(items)
 
 
 def khatri_rao(*factors: Array) -> Array:
@@ -41,7 +41,7 @@ def full_tensor(factors: Sequence[Array]) -> Array:
 
 def row_blocks(shape: tuple[int, ...], rank: int) -> Iterator[slice]:
     """Cut the first mode so that a block of entries or of products stays in cache."""
-    height = max(1, _BLOCK // (math.prod(shape[1:-1]) * max(shape[-1], rank)))
+    height = max(1, _BLOCK_ENTRIES // (math.prod(shape[1:-1]) * max(shape[-1], rank)))
     return (slice(first, first + height) for first in range(0, shape[0], height))
 
 

@@ -15,7 +15,7 @@ from tensorly.decomposition import parafac
 
 import jtri_manopt as jt
 from benchmarks.tensors import measured_tensors
-from jtri_manopt.tensor._cp.refine import Data
+from jtri_manopt.tensor._cp.refine import ObservedTensor
 
 
 def planted(shape, rank, seed=0, is_complex=False):
@@ -31,7 +31,9 @@ def test_the_model_matches_autograd(shape, share):
     rng = np.random.default_rng(0)
     missing = rng.random(shape) < share
     tensor = rng.normal(size=shape) * ~missing
-    model = Data.of(tensor, missing if share else None).model(planted(shape, 2)[1])
+    model = ObservedTensor.of(tensor, missing if share else None).model(
+        planted(shape, 2)[1]
+    )
     point, axes = np.vstack(model.point), "abcde"[: len(shape)]
 
     def residuals(x):

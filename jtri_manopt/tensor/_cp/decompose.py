@@ -12,12 +12,13 @@ from jtri_manopt._base.linalg import Array, Seed, binary_scale, leading_phases
 from jtri_manopt._base.status import Status, warn, warn_unless_converged
 from jtri_manopt._base.summary import summary
 from jtri_manopt.tensor import _input
-from jtri_manopt.tensor._cp.refine import Data, Fit
-from jtri_manopt.tensor._cp.search import Search
+from jtri_manopt.tensor._cp.refine import CPRun, ObservedTensor
+from jtri_manopt.tensor._cp.search import MultiStart
 from jtri_manopt.tensor._products import all_modes, full_tensor, mode_spectra
 
 # Within this range no product overflows, so the tensor needs no rescaled copy.
 _SAFE_SCALE = 1e20
+# A relative error, or a share of lost energy, below this is rounding.
 _EXACT = 1e-12
 
 
@@ -77,10 +78,10 @@ class CPResult(tuple):
     @shape.setter
     def shape(self, shape: tuple[int, ...]) -> None:
         # This is how cp_mode_dot says that it has changed the factors it unpacked.
-        lent = getattr(self, "_lent", [])
-        if tuple(map(len, lent)) != tuple(shape):
+        factors = getattr(self, "_unpacked_factors", [])
+        if tuple(map(len, factors)) != tuple(shape):
             raise AttributeError("the shape follows from the factors")
-        self.factors, self.relative_error = lent, np.nan
+        self.factors, self.relative_error = factors, np.nan
 
     def to_tensor(self) -> Array:
         """Return the fitted tensor, (I, J, …)."""
@@ -102,8 +103,8 @@ class CPResult(tuple):
 
     def __iter__(self) -> Iterator[Any]:
         # Copies, because TensorLy overwrites the factors that it starts from.
-        self._lent = [factor.copy() for factor in self.factors]
-        return iter((self.weights.copy(), self._lent))
+        self._unpacked_factors = [factor.copy() for factor in self.factors]
+        return iter((self.weights.copy(), self._unpacked_factors))
 
     def __getitem__(self, index: Any) -> Any:
         return (*self,)[index]
@@ -122,7 +123,7 @@ class CPResult(tuple):
         return summary("CPResult", rows)
 
 
-def normal_form(factors: list[Array], rank: int) -> tuple[Array, list[Array]]:
+def _normal_form(factors: list[Array], rank: int) -> tuple[Array, list[Array]]:
     """Return `CPResult`'s weights and factors, from all factors or a symmetric one.
 
     Terms of weight zero are added up to the rank.
@@ -194,18 +195,18 @@ def cp(
     """
     array, missing = _input.as_tensor(tensor, mask)
     rank = checks.as_count(rank, "rank")
-    limit = checks.as_count(max_iterations, "max_iterations") if refine else 0
+    max_iterations = checks.as_count(max_iterations, "max_iterations") if refine else 0
     if symmetric:
         _input.check_symmetric(array, missing)
     scale = binary_scale(array)
     if 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
         scale = 1.0
     modes = _mode_order(array.shape)
-    data = Data.of(
+    data = ObservedTensor.of(
         np.ascontiguousarray((array if scale == 1 else array / scale).transpose(modes)),
         None if missing is None else np.ascontiguousarray(missing.transpose(modes)),
     )
-    fit = _best_fit(data, rank, symmetric, limit, np.random.default_rng(rng))
+    fit = _best_fit(data, rank, symmetric, max_iterations, np.random.default_rng(rng))
     warn_unless_converged(fit.status, "cp")
     is_fitted = refine and data.energy and fit.status is Status.CONVERGED
     if is_fitted and missing is not None and fit.model.leaves_gaps_open():
@@ -215,7 +216,7 @@ def cp(
         )
     point = fit.model.point
     in_order = point if symmetric else [point[k] for k in np.argsort(modes)]
-    weights, factors = normal_form(in_order, rank)
+    weights, factors = _normal_form(in_order, rank)
     error = (fit.model.cost / (data.energy or 1.0)) ** 0.5
     share = 0.0 if missing is None else float(missing.mean())
     return CPResult(weights * scale, factors, error, fit.status, fit.iterations, share)
@@ -228,29 +229,33 @@ def _mode_order(shape: tuple[int, ...]) -> list[int]:
 
 
 def _best_fit(
-    data: Data, rank: int, symmetric: bool, limit: int, rng: np.random.Generator
-) -> Fit:
+    data: ObservedTensor,
+    rank: int,
+    symmetric: bool,
+    max_iterations: int,
+    rng: np.random.Generator,
+) -> CPRun:
     """Fit this rank, or a lower one that the tensor evidently has."""
     if not data.energy:
-        warn(_fewer(rank, "its rank is 0, so the other weights are zero"))
-        zeros = [
-            np.zeros((length, 1), data.tensor.dtype) for length in data.tensor.shape
-        ]
-        return Fit(data.model(zeros[:1] if symmetric else zeros), Status.CONVERGED)
-    search = Search(data, rank, symmetric, limit, rng)
+        warn(_low_rank_message(rank, "its rank is 0, so the other weights are zero"))
+        zeros = [np.zeros((n, 1), data.tensor.dtype) for n in data.tensor.shape]
+        return CPRun(data.model(zeros[:1] if symmetric else zeros), Status.CONVERGED)
+    search = MultiStart(data, rank, symmetric, max_iterations, rng)
     core = search.core
-    shown = int(np.sort(np.count_nonzero(mode_spectra(core.tensor, rank), axis=1))[-2])
+    mode_ranks = np.count_nonzero(mode_spectra(core.tensor, rank), axis=1)
+    evident_rank = int(np.sort(mode_ranks)[-2])
     # A core that holds only part of the tensor says nothing about its rank.
     is_whole = data.gaps is None and core.energy >= (1 - _EXACT) * data.energy
-    if is_whole and shown < sorted(core.tensor.shape)[-2]:
-        fit = Search(data, shown, symmetric, limit, rng).first_fit()
+    if is_whole and evident_rank < sorted(core.tensor.shape)[-2]:
+        fit = MultiStart(data, evident_rank, symmetric, max_iterations, rng).first_fit()
         if fit.status is Status.CONVERGED and fit.model.cost <= _EXACT**2 * data.energy:
-            warn(_fewer(rank, f"its rank is {shown}, so the other weights are zero"))
+            remark = f"its rank is {evident_rank}, so the other weights are zero"
+            warn(_low_rank_message(rank, remark))
             return fit
-        remark = f"all modes but one span {shown} dimensions at most"
-        warn(_fewer(rank, f"{remark}, so the factors may not be unique"))
+        remark = f"all modes but one span {evident_rank} dimensions at most"
+        warn(_low_rank_message(rank, f"{remark}, so the factors may not be unique"))
     return search.best_fit()
 
 
-def _fewer(rank: int, remark: str) -> str:
+def _low_rank_message(rank: int, remark: str) -> str:
     return f"the tensor has fewer independent components than rank={rank}: {remark}"

@@ -33,8 +33,8 @@ from jtri_manopt.tensor._products import (
 
 __all__ = ["CPModel", "full_tensor"]
 
-# Half the digits: less curvature than this share is none.
-_UNSEEN = 1e-8
+# A curvature below this share of another counts as zero. It is about √eps.
+_NEGLIGIBLE_CURVATURE = 1e-8
 # Up to this many unknowns within the factors' spans, their block is factored.
 _DENSE_LIMIT = 500
 
@@ -42,7 +42,7 @@ _DENSE_LIMIT = 500
 class Gaps:
     """The ``mask`` of the missing entries, and the ``share`` of the others.
 
-    ``indices`` lists whichever are fewer: the observed ones if ``share < 0.5``.
+    ``indices`` lists the observed entries if ``share < 0.5``, and else the missing.
     """
 
     def __init__(self, mask: Array) -> None:
@@ -71,7 +71,7 @@ class CPModel(Linearization):
         self, tensor: Array, factors: Sequence[Array], gaps: Gaps | None = None
     ) -> None:
         self.point, self._tensor, self._gaps = balanced(factors), tensor, gaps
-        self._stacked, self._parts = stacked(self.point)
+        self._stacked, self._parts = _stack_factors(self.point)
         self._factors = [self._stacked[part] for part in self._parts]
         sizes = np.linalg.norm(self._factors[0], axis=0) ** tensor.ndim
         self.rounding = 2 * EPS * float(sizes.sum())
@@ -106,14 +106,15 @@ class CPModel(Linearization):
 
         Solving ``JᵀJ y = JᵀJ x`` finds all of ``x`` but such a step.
         """
-        step = (
-            patternless(self._stacked.size).reshape(self._stacked.shape)
-            + 0 * self._stacked
-        )
+        step = patternless(self._stacked.size).reshape(self._stacked.shape)
+        step = step.astype(self._stacked.dtype)
         unseen = step - solve_normal_equations(self, self.normal(step), 0.0, 1e-8).step
         whole = inner(unseen, self._normal(unseen))
-        is_lost = whole > _UNSEEN * inner(step, self._normal(step))
-        return is_lost and inner(unseen, self.normal(unseen)) < _UNSEEN * whole
+        is_lost = whole > _NEGLIGIBLE_CURVATURE * inner(step, self._normal(step))
+        return (
+            is_lost
+            and inner(unseen, self.normal(unseen)) < _NEGLIGIBLE_CURVATURE * whole
+        )
 
     def hessian(self, step: Array) -> Array:
         result, parts = self.normal(step), self._parts
@@ -150,9 +151,8 @@ class CPModel(Linearization):
     def _pulled(self, residual: Array) -> Array:
         """Sum a block of residuals against the last factor: (i, J, …, R)."""
         last = self._factors[-1].conj()
-        return (residual.reshape(-1, len(last)) @ last).reshape(
-            *residual.shape[:-1], -1
-        )
+        summed = residual.reshape(-1, len(last)) @ last
+        return summed.reshape(*residual.shape[:-1], -1)
 
     @cached_property
     def _normal(self) -> "NormalOperator":
@@ -165,10 +165,8 @@ class CPModel(Linearization):
         pairs = zip(self._parts, self._gaps.indices, strict=True)
         rows = np.transpose([part.start + indices for part, indices in pairs])
         (count, order), rank = rows.shape, self._stacked.shape[1]
-        entries, slopes = (
-            self._stacked[rows],
-            np.ones((count, order, rank), self._stacked.dtype),
-        )
+        entries = self._stacked[rows]
+        slopes = np.ones_like(entries)
         for shift in range(1, order):
             slopes *= np.roll(entries, shift, axis=1)
         columns = rank * rows[:, :, None] + np.arange(rank)
@@ -194,9 +192,8 @@ class CPModel(Linearization):
                     part = np.moveaxis(contracted(pulled, conjugates, [k, m]), 2, 0)
                 else:
                     others = khatri_rao(*conjugates[:k], *conjugates[k + 1 :])
-                    moved = np.moveaxis(residual, k, 0).reshape(
-                        -1, len(others), shape[m]
-                    )
+                    moved = np.moveaxis(residual, k, 0)
+                    moved = moved.reshape(-1, len(others), shape[m])
                     part = np.moveaxis(others.T @ moved, 1, 0)
                 total[:, rows if k == 0 else slice(None)] += part
         return sums
@@ -279,7 +276,7 @@ class NormalOperator:
     def _spans(self) -> tuple[list[Array], list[slice], Array]:
         """A basis of each factor's span; the parts and the point in those bases."""
         pairs = [np.linalg.qr(self._point[part]) for part in self._distinct]
-        point, parts = stacked([pair[1] for pair in pairs])
+        point, parts = _stack_factors([pair[1] for pair in pairs])
         return [pair[0] for pair in pairs], parts, point
 
     @cached_property
@@ -296,7 +293,7 @@ class NormalOperator:
         return matrix.reshape(point.size, point.size)
 
 
-def stacked(factors: Sequence[Array]) -> tuple[Array, list[slice]]:
+def _stack_factors(factors: Sequence[Array]) -> tuple[Array, list[slice]]:
     """Return the factors, or one symmetric one, as a point and each mode's part."""
     edges = np.cumsum([0, *map(len, factors)]).tolist()
     parts = [slice(*pair) for pair in pairwise(edges)]

@@ -16,21 +16,23 @@ from jtri_manopt.tensor._products import (
     term_overlaps,
 )
 
-# Cancellation is how much larger the terms are than their sum. Beyond what the
-# residual resolves, a run is stopped after this many steps of steady growth.
-_FEW_STEPS = 15
-# From this cancellation on, a run that gains little more is on its way to infinity.
-_SUSPECT = 5
-# A minimum may always have the first; past the second, rounding hides the difference.
-_ALWAYS_RESOLVED, _NEVER_RESOLVED = 50, 3e3
-# Costs within this share count as one: that is 0.005% of the error.
+# The cancellation ρ says how much larger the terms are than their sum. A run is
+# stopped once ρ has grown steadily for this many steps, above what its fit resolves.
+_GROWING_STEPS = 15
+# A run with a larger ρ that has not converged counts as diverging.
+_SUSPECT_CANCELLATION = 5
+# A minimum may always have this ρ, however large its residual is.
+_ALWAYS_RESOLVED = 50
+# Above this ρ, rounding hides the difference between a minimum and divergence.
+_NEVER_RESOLVED = 3e3
+# Two costs count as equal if |a − b| ≤ SAME_COST · a, which is 0.005% of the error.
 SAME_COST = 1e-4
-# The growth over which the gain that remains is extrapolated.
-_GROWTH = 1.5
+# The remaining gain is extrapolated from an iterate whose ρ was this factor smaller.
+_EXTRAPOLATION_FACTOR = 1.5
 _MAX_MERGES = 3
 
 
-class Data(NamedTuple):
+class ObservedTensor(NamedTuple):
     """A tensor with zeros in its gaps, and the squared norm of the rest."""
 
     tensor: Array
@@ -38,18 +40,17 @@ class Data(NamedTuple):
     gaps: Gaps | None = None
 
     @classmethod
-    def of(cls, tensor: Array, missing: Array | None = None) -> "Data":
-        """Return the data of a tensor."""
-        return cls(
-            tensor, squared_norm(tensor), None if missing is None else Gaps(missing)
-        )
+    def of(cls, tensor: Array, missing: Array | None = None) -> "ObservedTensor":
+        """Wrap a tensor, given the mask of its missing entries if it has any."""
+        gaps = None if missing is None else Gaps(missing)
+        return cls(tensor, squared_norm(tensor), gaps)
 
     def model(self, factors: Sequence[Array]) -> CPModel:
         """Return the linearization at these factors."""
         return CPModel(self.tensor, factors, self.gaps)
 
 
-class Fit(NamedTuple):
+class CPRun(NamedTuple):
     """A CP model, and how the run that led to it ended."""
 
     model: CPModel
@@ -63,12 +64,12 @@ class Fit(NamedTuple):
 
 
 def refined(
-    data: Data,
+    data: ObservedTensor,
     factors: Sequence[Array],
     max_iterations: int,
     tolerance: float,
     rng: np.random.Generator,
-) -> Fit:
+) -> CPRun:
     """Minimize the cost from a factor for each mode, or from one symmetric one."""
     fit = _descend(data, factors, max_iterations, tolerance, rng)
     for _ in range(_MAX_MERGES):
@@ -82,23 +83,23 @@ def refined(
 
 
 def _descend(
-    data: Data,
+    data: ObservedTensor,
     factors: Sequence[Array],
     max_iterations: int,
     tolerance: float,
     rng: np.random.Generator,
-) -> Fit:
+) -> CPRun:
     states: list[Iteration] = []
-    growth: list[float] = []
+    cancellations: list[float] = []
 
     def diverges(state: Iteration) -> bool:
         states.append(state)
-        growth.append(cancellation(state.point))
-        recent = growth[-_FEW_STEPS:]
+        cancellations.append(cancellation(state.point))
+        recent = cancellations[-_GROWING_STEPS:]
         is_unresolved = min(recent) > _resolved_cancellation(state.cost / data.energy)
-        if len(recent) == _FEW_STEPS and is_unresolved and _keeps_growing(recent):
+        if len(recent) == _GROWING_STEPS and is_unresolved and _keeps_growing(recent):
             return True
-        return _has_little_to_gain(states, growth)
+        return _has_little_to_gain(states, cancellations)
 
     optimizer = GaussNewton(
         verbosity=0,
@@ -107,9 +108,9 @@ def _descend(
         tolerance=tolerance,
         callback=diverges,
     )
-    result, model = descend(optimizer, data.model, _off_saddle(data, factors, rng))
+    result, model = descend(optimizer, data.model, _perturbed_start(data, factors, rng))
     status = Status.DIVERGING if result.status is Status.CALLBACK else result.status
-    fit = judged(Fit(model, status, result.iterations), data.energy)
+    fit = marked_if_diverging(CPRun(model, status, result.iterations), data.energy)
     if fit.status is not Status.DIVERGING:
         return fit
     # The last steps of such a run buy almost nothing with ever larger terms.
@@ -118,23 +119,25 @@ def _descend(
     return fit._replace(model=data.model(earliest.point))
 
 
-def _has_little_to_gain(states: list[Iteration], growth: list[float]) -> bool:
+def _has_little_to_gain(states: list[Iteration], cancellations: list[float]) -> bool:
     """Extrapolate the cost to infinite cancellation ρ: its excess falls as ρ⁻²."""
-    earlier = [k for k, value in enumerate(growth) if _GROWTH * value <= growth[-1]]
-    if growth[-1] < _SUSPECT or not earlier:
+    cost, latest = states[-1].cost, cancellations[-1]
+    earlier = [
+        k for k, c in enumerate(cancellations) if _EXTRAPOLATION_FACTOR * c <= latest
+    ]
+    if latest < _SUSPECT_CANCELLATION or not earlier:
         return False
-    gained, cost = states[earlier[-1]].cost - states[-1].cost, states[-1].cost
-    return (
-        gained / ((growth[-1] / growth[earlier[-1]]) ** 2 - 1) <= SAME_COST / 2 * cost
-    )
+    gained = states[earlier[-1]].cost - cost
+    growth = latest / cancellations[earlier[-1]]
+    return gained / (growth**2 - 1) <= SAME_COST / 2 * cost
 
 
-def judged(fit: Fit, energy: float) -> Fit:
+def marked_if_diverging(fit: CPRun, energy: float) -> CPRun:
     """Mark a fit as diverging if its terms cancel too much for how it ended.
 
     ``energy`` is the squared norm of the tensor.
     """
-    limit: float = _SUSPECT
+    limit: float = _SUSPECT_CANCELLATION
     if fit.status is Status.CONVERGED:
         limit = _resolved_cancellation(fit.model.cost / energy)
     is_diverging = cancellation(fit.model.point) > limit
@@ -172,8 +175,8 @@ def _twins_merged(factors: list[Array], rng: np.random.Generator) -> list[Array]
     return merged
 
 
-def _off_saddle(
-    data: Data, factors: Sequence[Array], rng: np.random.Generator
+def _perturbed_start(
+    data: ObservedTensor, factors: Sequence[Array], rng: np.random.Generator
 ) -> list[Array]:
     """Perturb a start by a small share of its own error.
 

@@ -22,9 +22,9 @@ from jtri_manopt.tensor._products import (
     mode_spectra,
 )
 
-# The relative noise that makes a singular pencil regular.
+# Noise of this relative size is added to make a singular pencil regular.
 _NUDGE = 0.03
-# There are 3 to the power of the order ways to label the modes.
+# Above this order, the 3^order ways to group the modes are too many to try.
 _MOST_MODES = 6
 
 
@@ -101,23 +101,22 @@ def _triangular_factors(
         level = _NUDGE * (squared_norm(core) / core.size) ** 0.5
         nudged = core + level * gaussian(rng, core.shape, core.dtype.kind == "c")
         return _triangular_factors(nudged, mode, runner, rng)[0], Status.STALLED
-    problem = Family(mixtures.divided(slices, pencil))
-    run = runner.run(problem, pencil_start(problem.stack, rng)[0])
+    family = Family(mixtures.divided(slices, pencil))
+    run = runner.run(family, pencil_start(family.stack, rng)[0])
     rotated = run.model.rotated
     # Parting two eigenvalues that noise has joined would only amplify the noise.
-    floor = run.model.cost / len(pencil) ** 2 + EPS * problem.stored_norm**2
+    floor = run.model.cost / len(pencil) ** 2 + EPS * family.stored_norm**2
     gaps = squared_gaps(diagonals(rotated)) + floor
     first = run.model.point @ triangular_eigenvectors(rotated, gaps)
     # Row i of A⁻¹ m_n is c_ni b_iᵀ: a matrix of rank one, over n.
     layers = np.linalg.lstsq(first, np.hstack(list(slices)), rcond=None)[0]
     second = np.linalg.svd(layers.reshape(len(pencil), len(slices), -1), False)[2][:, 0]
     factors = [first / np.linalg.norm(first, axis=0), second.T]
-    factors.insert(
-        mode, _fit(khatri_rao(*factors), slices.reshape(len(slices), -1).T).T
-    )
+    third = _least_squares(khatri_rao(*factors), slices.reshape(len(slices), -1).T)
+    factors.insert(mode, third.T)
     # Slices that are exactly triangular but have no eigenbasis are a border case.
     misfit = squared_norm(full_tensor(factors) - core) / squared_norm(core)
-    is_defective = is_exact(problem, run.model) and misfit > 100 * EPS
+    is_defective = is_exact(family, run.model) and misfit > 100 * EPS
     return factors, Status.DIVERGING if is_defective else run.result.status
 
 
@@ -127,9 +126,9 @@ def symmetric_factor(core: Array, factors: list[Array]) -> Array:
     for factor in factors:
         units = factor / np.maximum(np.linalg.norm(factor, axis=0), EPS**2)
         terms = khatri_rao(units, units, units)
-        candidates.append(units * cube_root(_fit(terms, core.ravel())))
+        candidates.append(units * cube_root(_least_squares(terms, core.ravel())))
     return min(candidates, key=lambda z: squared_norm(full_tensor([z]) - core))
 
 
-def _fit(columns: Array, targets: Array) -> Array:
+def _least_squares(columns: Array, targets: Array) -> Array:
     return np.linalg.lstsq(columns, targets, rcond=None)[0]
