@@ -1,10 +1,10 @@
-"""The linearization of a user's residual function, in units that suit its Jacobian.
+"""The linearizations of a user's residual function: matrix-free, and dense.
 
 Each parameter is measured by its effect on the residuals, so the damping does not
 depend on how the user scaled it.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,38 @@ from autograd import make_vjp
 
 from jtri_manopt._base.linalg import EPS, Array, patternless, safe_norm, squared_norm
 from jtri_manopt.optimizers._linearization import Linearization, slope
-from jtri_manopt.optimizers._tangents import Tangents, flat, leaves, shaped
+from jtri_manopt.optimizers._tangents import (
+    Tangents,
+    flat,
+    leaves,
+    shaped,
+)
 
-# These estimate a column's norm within about a quarter.
+# This many random probes estimate a column's norm to within about a quarter.
 _PROBES = 8
-# A step that changes a parameter by this share of its size is a leap. It is trusted
-# if the parameter's effect changes by less than the second factor. The third keeps
-# a parameter of little effect from leaping under damping. All three are empirical:
-# python -m benchmarks.nist.
-_LEAP, _STEADY, _RESTRAINT = 0.5, 3.0, 0.1
-# Leaves half the digits to a parameter that merely passes near zero.
+# The next three are empirical, from python -m benchmarks.nist.
+# A step is a leap for a parameter if |change| > _LEAP · |parameter|.
+_LEAP = 0.5
+# A leap is trusted if that column of J changes its norm by at most this factor.
+_STEADY = 3.0
+# A parameter's unit is raised to _RESTRAINT · ‖r‖ / |parameter|, so that damping also
+# keeps a parameter of little effect from leaping.
+_RESTRAINT = 0.1
+# A unit is raised by at most this factor, so that a parameter near zero can still move.
 _MOST_RESTRAINT = 1e8
+# A Newton step is negligible if ‖step‖ ≤ _NEGLIGIBLE_STEP · ‖point‖. That ratio is
+# about √eps at a minimum, and about 1 on a slope that levels off towards infinity.
+_NEGLIGIBLE_STEP = 1e-4
+
+
+def residual_at(problem: Any, point: Any) -> Array:
+    """Return the residuals as one real vector."""
+    with np.errstate(all="ignore"):  # A trial that overflows is just rejected.
+        return _flat_residuals(problem, point, flat(point))
+
+
+def _flat_residuals(problem: Any, like: Any, entries: Any) -> Any:
+    return flat(problem.residuals(*leaves(shaped(entries, like))))
 
 
 class ResidualModel(Linearization):
@@ -32,23 +53,28 @@ class ResidualModel(Linearization):
     ----------
     problem : LeastSquares
     point : Any
+    residual : ndarray
+        `residual_at` that point.
     start_sizes : ndarray
         The moduli of the flat entries of the start.
     """
 
-    def __init__(self, problem: Any, point: Any, start_sizes: Array) -> None:
+    def __init__(
+        self, problem: Any, point: Any, residual: Array, start_sizes: Array
+    ) -> None:
         self._problem, self.point = problem, point
-        self._start_sizes = start_sizes
+        self.residual, self._start_sizes = residual, start_sizes
         self._tangents = Tangents(problem.manifold, point)
-        with np.errstate(all="ignore"):  # A trial that overflows is just rejected.
-            self.residual = self._evaluate(flat(point))
-            self.cost = squared_norm(self.residual)
+        with np.errstate(all="ignore"):
+            self.cost = squared_norm(residual)
 
     def gradient(self) -> Array:
-        return self._coordinates(self._pull(self.residual))
+        return self._coordinates(self._apply_transpose(self.residual))
 
     def normal(self, step: Array) -> Array:
-        return self._coordinates(self._pull(self._push(self._tangent(step))))
+        return self._coordinates(
+            self._apply_transpose(self._apply_jacobian(self._tangent(step)))
+        )
 
     def hessian(self, step: Array) -> Array:
         manifold, tangent = self._problem.manifold, self._tangent(step)
@@ -69,16 +95,17 @@ class ResidualModel(Linearization):
     def move(self, step: Array) -> "ResidualModel":
         changes = self._parameter_changes(step)
         moved = self._moved_by(changes)
-        # No damping restrains a parameter on a plateau, and it must not hold the rest.
-        if moved.cost == np.inf and self._is_loose.any():
-            return self._moved_by(np.where(self._is_loose, 0, changes))
+        # Damping cannot restrain a parameter on a plateau, so try the step without it.
+        if moved.cost == np.inf and self._is_on_plateau.any():
+            return self._moved_by(np.where(self._is_on_plateau, 0, changes))
         return moved
 
     def _moved_by(self, changes: Array) -> "ResidualModel":
         vector = self._tangents.vector(self._from_parameters(changes))
         with np.errstate(all="ignore"):
             point = self._problem.manifold.retraction(self.point, vector)
-        moved = type(self)(self._problem, point, self._start_sizes)
+        residual = residual_at(self._problem, point)
+        moved = type(self)(self._problem, point, residual, self._start_sizes)
         if not (moved.cost < np.inf and self._trusts(moved, changes)):
             moved.cost = np.inf
         return moved
@@ -120,14 +147,16 @@ class ResidualModel(Linearization):
     @cached_property
     def step_unit(self) -> float:  # type: ignore[override]
         """The ratio that makes the reported gradient norm the user's."""
-        true_norm = safe_norm(self._pull(self.residual))
+        true_norm = safe_norm(self._apply_transpose(self.residual))
         return safe_norm(slope(self)) / true_norm if true_norm else 1.0
 
     @cached_property
     def units(self) -> Array:
         """The length that a step of 1 in each parameter counts as."""
         norms = self.column_norms
-        return nonzero(np.clip(self._restraints, norms, _MOST_RESTRAINT * norms))
+        return _ones_for_zeros(
+            np.clip(self._restraints, norms, _MOST_RESTRAINT * norms)
+        )
 
     @property
     def _restraints(self) -> Array:
@@ -138,15 +167,18 @@ class ResidualModel(Linearization):
     def column_norms(self) -> Array:
         """The effect of each parameter on the residuals."""
         probes = np.random.default_rng(0).standard_normal((_PROBES, len(self.residual)))
-        norms = safe_norm(np.array([*map(self._pull, probes)]), axis=0) / _PROBES**0.5
-        return pooled(norms, self._tangents.groups())
+        norms = (
+            safe_norm(np.array([*map(self._apply_transpose, probes)]), axis=0)
+            / _PROBES**0.5
+        )
+        return _largest_in_group(norms, self._tangents.groups())
 
     @property
-    def _is_loose(self) -> Array:
+    def _is_on_plateau(self) -> Array:
         return self._restraints > self.units
 
     def _step_is_lost(self) -> bool:
-        return not self._is_loose.any() and super()._step_is_lost()
+        return not self._is_on_plateau.any() and super()._step_is_lost()
 
     def _entry_scales(self) -> Array:
         return np.maximum(np.abs(flat(self.point)), self._start_sizes)
@@ -157,16 +189,13 @@ class ResidualModel(Linearization):
     def _coordinates(self, gradient: Array) -> Array:
         return gradient / self.units
 
-    def _evaluate(self, entries: Any) -> Any:
-        point = shaped(entries, self.point)
-        return flat(self._problem.residuals(*leaves(point)))
-
     @cached_property
     def _products(self) -> tuple[Any, Any]:
         """``J`` and ``Jᵀ`` for the flat point. The first is the second's transpose."""
+        residuals = partial(_flat_residuals, self._problem, self.point)
         try:
             with np.errstate(all="ignore"):
-                backward, _ = make_vjp(self._evaluate)(flat(self.point))
+                backward, _ = make_vjp(residuals)(flat(self.point))
                 forward, _ = make_vjp(backward)(self.residual)
         except (TypeError, ValueError, NotImplementedError) as error:
             raise TypeError(
@@ -175,10 +204,10 @@ class ResidualModel(Linearization):
             ) from error
         return _checked(forward), _checked(backward)
 
-    def _push(self, tangent: Array) -> Array:
+    def _apply_jacobian(self, tangent: Array) -> Array:
         return self._products[0](self._tangents.velocity(tangent))
 
-    def _pull(self, residual: Array) -> Array:
+    def _apply_transpose(self, residual: Array) -> Array:
         return self._tangents.pullback(self._products[1](residual))
 
 
@@ -196,13 +225,84 @@ def _checked(product: Any) -> Any:
     return checked
 
 
-def pooled(norms: Array, groups: Array) -> Array:
+def _largest_in_group(norms: Array, groups: Array) -> Array:
     """Give each entry the largest norm in its group."""
     largest = np.zeros(groups.max() + 1)
     np.maximum.at(largest, groups, norms)
     return largest[groups]
 
 
-def nonzero(units: Array) -> Array:
+def _ones_for_zeros(units: Array) -> Array:
     """Give a parameter without any effect the unit 1."""
     return np.where(units > 0, units, 1)
+
+
+class DenseResidualModel(ResidualModel):
+    """A `ResidualModel` whose steps are in the right singular vectors of ``J``."""
+
+    def gradient(self) -> Array:
+        left, values, _ = self._decomposition
+        return values * (self.residual @ left)
+
+    def normal(self, step: Array) -> Array:
+        return self._decomposition[1] ** 2 * step
+
+    def precondition(self, vector: Array, damping: float) -> Array:
+        values = self._decomposition[1]
+        return vector / (values**2 + damping + (EPS * values.max() or 1.0) ** 2)
+
+    def is_within(self, margin: float, at_rest: bool = False) -> bool:
+        # Columns are scaled to norm 1, so a parameter whose effect has faded counts.
+        norms = self.column_norms
+        left, values, _ = np.linalg.svd(self._jacobian / _ones_for_zeros(norms), False)
+        used = values > max(left.shape) * EPS * values.max()
+        if squared_norm(self.residual @ left[:, used]) <= margin:
+            return True
+        return at_rest and (self._step_is_lost() or self._is_curved_minimum(margin))
+
+    def _parameter_changes(self, step: Array) -> Array:
+        return self._tangent(step) @ self._basis[0]
+
+    def _from_parameters(self, changes: Array) -> Array:
+        return self._basis[0] @ changes
+
+    @property
+    def _parameter_sizes(self) -> Array:
+        return self._tangents.sizes()[self._basis[1]]
+
+    def _is_curved_minimum(self, margin: float) -> bool:
+        """Test by the Hessian, for a minimum where ``J`` is singular."""
+        hessian = np.array([*map(self.hessian, np.eye(len(slope(self))))])
+        if not np.isfinite(hessian).all():
+            return False
+        values, basis = np.linalg.eigh(hessian)
+        if not values[0] > len(values) * EPS * values[-1]:
+            return False
+        step = basis @ (slope(self) @ basis / values)
+        change = self._tangents.velocity(self._tangent(step))
+        limit = _NEGLIGIBLE_STEP * safe_norm(self._entry_scales())
+        return bool(safe_norm(change) <= limit and step @ slope(self) <= margin)
+
+    @cached_property
+    def _basis(self) -> tuple[Array, Array]:
+        return self._tangents.basis()
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        return np.transpose([*map(self._apply_jacobian, self._basis[0].T)])
+
+    @cached_property
+    def column_norms(self) -> Array:
+        return _largest_in_group(safe_norm(self._jacobian, axis=0), self._basis[1])
+
+    @cached_property
+    def _decomposition(self) -> tuple[Array, Array, Array]:
+        """The scaled Jacobian's SVD, with the right vectors as flat tangents."""
+        left, values, right = np.linalg.svd(self._jacobian / self.units, False)
+        return left, values, self._basis[0] / self.units @ right.T
+
+    def _tangent(self, step: Array) -> Array:
+        return self._decomposition[2] @ step
+
+    def _coordinates(self, gradient: Array) -> Array:
+        return gradient @ self._decomposition[2]

@@ -1,24 +1,35 @@
-"""Judge a point of any pymanopt problem by its own gradient and curvature."""
+"""Follow a pymanopt optimizer, which has no callback, and tell when it has arrived."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pymanopt
+from pymanopt.optimizers.optimizer import Optimizer
 
+from jtri_manopt._base import pymanopt_private
 from jtri_manopt._base.linalg import EPS, patternless, squared_norm
-from jtri_manopt.optimizers import Tangents, flat, newton_iterates
+from jtri_manopt.optimizers import (
+    Callback,
+    Iteration,
+    Tangents,
+    asks_to_stop,
+    flat,
+    newton_iterates,
+)
 
-# The relative accuracy in the point, and the multiple of the cost's rounding error:
-# at which a run is stopped, and which count as converged. Comparing costs cannot
-# give more than √eps in the point, and a line search stops short of that.
-TIGHT, LOOSE = (1e-11, 1.0), (1e-7, 1e3)
+# The arguments of `QuadraticModel.is_stationary` at which a run is stopped.
+_STOPPING_TOLERANCES = 1e-11, 1.0
+# A finished run is judged more loosely. Comparing costs locates a point only to √eps,
+# and a line search stops short of that.
+CONVERGED_TOLERANCES = 1e-7, 1e3
 # An entry that ends at zero is judged at this share of its size at the start.
 _LEAST_SHARE = 1e-4
 # A difference of gradients is best over about this relative distance.
 _DIFFERENCE = 1e-7
 
 
-class Surroundings:
+class QuadraticModel:
     """The quadratic model of a problem's cost at one point.
 
     Parameters
@@ -35,6 +46,7 @@ class Surroundings:
     def is_stationary(self, accuracy: float, roundings: float) -> bool:
         """Test whether a Newton step is tiny in each entry, or its gain is rounding.
 
+        That is, ``|step| ≤ accuracy · |entry|``, or ``gain ≤ roundings · rounding``.
         Neither depends on units, or on a constant term. Free parameters are tried in
         their own sizes too, as one stiff term could hide the rest.
         """
@@ -87,3 +99,59 @@ def difference_hessian(problem: Any, point: Any, vector: Any) -> Any:
     there = manifold.retraction(point, length * vector)
     gradient = manifold.transport(there, point, problem.riemannian_gradient(there))
     return (gradient - problem.riemannian_gradient(point)) / length
+
+
+class StopRequested(Exception):
+    """Unwinds an optimizer that has no way to be stopped."""
+
+
+class StationarityWatch:
+    """Stops an optimizer at a stationary point, testing when the gradient halves."""
+
+    def __init__(self, problem: Any, optimizer: Optimizer, start: Any) -> None:
+        self._problem, self._optimizer, self._start = problem, optimizer, start
+        self._tested_norm, self.is_done = np.inf, False
+
+    def see(self, point: Any, gradient_norm: float) -> None:
+        """Take note of an iterate."""
+        if gradient_norm <= self._tested_norm / 2 and gradient_norm < np.inf:
+            self._tested_norm = gradient_norm
+            model = QuadraticModel(self._problem, point, self._start)
+            if model.is_stationary(*_STOPPING_TOLERANCES):
+                self.is_done = True
+                pymanopt_private.request_stop(self._optimizer)
+
+
+class ObservedProblem:
+    """A problem that calls back whenever the gradient is asked at a new point.
+
+    pymanopt's optimizers do that once for each accepted iterate.
+    """
+
+    def __init__(
+        self, problem: pymanopt.Problem, observer: Callback | None, unit: float
+    ) -> None:
+        self.problem, self.observer, self._unit = problem, observer, unit
+        self.point: Any = None
+        self.watch: StationarityWatch | None = None
+        self.iteration = -1
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.problem, name)
+
+    def riemannian_gradient(self, point: Any) -> Any:
+        gradient = self.problem.riemannian_gradient(point)
+        if point is self.point:
+            return gradient
+        self.point, self.iteration = point, self.iteration + 1
+        norm = float(self.manifold.norm(point, gradient))
+        if self.watch is not None:
+            self.watch.see(point, norm)
+        if self.observer is not None:
+            cost = float(self.problem.cost(point)) * self._unit * self._unit
+            norm = norm * self._unit * self._unit
+            if asks_to_stop(
+                self.observer, Iteration(self.iteration, point, cost, norm)
+            ):
+                raise StopRequested
+        return gradient

@@ -1,20 +1,148 @@
-"""CP decomposition: the front door."""
+"""`cp` and its result."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
-from jtri_manopt._base.linalg import Seed, binary_scale
+from jtri_manopt._base.linalg import Array, Seed, binary_scale, leading_phases
 from jtri_manopt._base.status import Status, warn, warn_unless_converged
+from jtri_manopt._base.summary import summary
 from jtri_manopt.tensor import _input
-from jtri_manopt.tensor._compress import mode_spectra
-from jtri_manopt.tensor._cp.refine import Data, Fit
-from jtri_manopt.tensor._cp.result import CPResult, normal_form
-from jtri_manopt.tensor._cp.search import Search
+from jtri_manopt.tensor._cp.refine import CPRun, ObservedTensor
+from jtri_manopt.tensor._cp.search import MultiStart
+from jtri_manopt.tensor._products import all_modes, full_tensor, mode_spectra
 
 # Within this range no product overflows, so the tensor needs no rescaled copy.
 _SAFE_SCALE = 1e20
+# A relative error, or a share of lost energy, below this is rounding.
 _EXACT = 1e-12
+
+
+@dataclass(repr=False, eq=False)
+class CPResult(tuple):
+    """The decomposition ``T ≈ Σ_r weights[r] a_r ⊗ b_r ⊗ …``.
+
+    It unpacks as ``weights, factors``, so TensorLy's functions accept it. Only
+    ``cp_mode_dot`` changes it, as it does TensorLy's own unless given ``copy=True``.
+
+    Attributes
+    ----------
+    weights : ndarray, shape (R,)
+        Non-negative, largest first.
+    factors : list of ndarray, shapes (I, R), (J, R), …
+        Unit columns. In all factors but the last each column's largest entry is
+        positive, and the last takes the sign that remains. In a symmetric fit all
+        three are equal, and a complex column's largest entry is within 60° of 1.
+    relative_error : float
+        ``‖T − to_tensor()‖ / ‖T‖``, over the observed entries.
+    status : Status
+    iterations : int
+        The Gauss-Newton steps of the refinement, in the run that was kept.
+    missing_share : float
+        The share of the entries that were missing.
+    """
+
+    weights: Array
+    factors: list[Array]
+    relative_error: float
+    status: Status
+    iterations: int
+    missing_share: float = 0.0
+
+    # A tuple would compare its arrays, and fail.
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
+
+    def __new__(cls, weights: Array, factors: Any, *_: Any, **__: Any) -> "CPResult":
+        """Fill the pair, as TensorLy takes only a real tuple for one."""
+        return super().__new__(cls, (weights, factors))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit is stationary; unrefined, if the triangularization is."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def rank(self) -> int:
+        """The number of terms."""
+        return len(self.weights)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensor."""
+        return tuple(map(len, self.factors))
+
+    @shape.setter
+    def shape(self, shape: tuple[int, ...]) -> None:
+        # This is how cp_mode_dot says that it has changed the factors it unpacked.
+        factors = getattr(self, "_unpacked_factors", [])
+        if tuple(map(len, factors)) != tuple(shape):
+            raise AttributeError("the shape follows from the factors")
+        self.factors, self.relative_error = factors, np.nan
+
+    def to_tensor(self) -> Array:
+        """Return the fitted tensor, (I, J, …)."""
+        first, *others = self.factors
+        return full_tensor([first * self.weights, *others])
+
+    def to_tensorly(self) -> Any:
+        """Return a copy as a ``CPTensor`` of TensorLy's current backend."""
+        try:
+            import tensorly
+        except ImportError:
+            raise ImportError("this needs TensorLy: pip install tensorly") from None
+        weights, factors = self
+        return tensorly.cp_tensor.CPTensor(
+            (tensorly.tensor(weights), [tensorly.tensor(f) for f in factors])
+        )
+
+    cp_copy = to_tensorly  # TensorLy's functions call it by this name.
+
+    def __iter__(self) -> Iterator[Any]:
+        # Copies, because TensorLy overwrites the factors that it starts from.
+        self._unpacked_factors = [factor.copy() for factor in self.factors]
+        return iter((self.weights.copy(), self._unpacked_factors))
+
+    def __getitem__(self, index: Any) -> Any:
+        return (*self,)[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    def __repr__(self) -> str:
+        rows = {
+            "shape": " x ".join(map(str, self.shape)),
+            "missing": f"{self.missing_share:.1%}" if self.missing_share else None,
+            "weights": self.weights,
+            "relative_error": self.relative_error,
+            "status": f"{self.status} after {self.iterations} iterations",
+        }
+        return summary("CPResult", rows)
+
+
+def _normal_form(factors: list[Array], rank: int) -> tuple[Array, list[Array]]:
+    """Return `CPResult`'s weights and factors, from all factors or a symmetric one.
+
+    Terms of weight zero are added up to the rank.
+    """
+    factors = [np.pad(f, [(0, 0), (0, rank - f.shape[1])]) for f in factors]
+    norms = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
+    weights = np.prod(all_modes([*norms]), axis=0)
+    for factor in factors:  # A term of weight zero has no direction of its own.
+        factor[:, weights == 0] = 1
+    units = [factor / np.linalg.norm(factor, axis=0) for factor in factors]
+    if len(units) > 1:
+        phases = [leading_phases(unit) for unit in units[:-1]]
+        phases.append(1 / np.prod(phases, axis=0))
+        units = [unit / phase for unit, phase in zip(units, phases, strict=True)]
+    elif units[0].dtype.kind == "c":
+        thirds = np.round(np.angle(leading_phases(units[0])) / (2 * np.pi / 3))
+        units = [units[0] * np.exp(-2j * np.pi / 3 * thirds)]
+    order = np.argsort(-weights, kind="stable")
+    return weights[order], [unit[:, order] for unit in all_modes(units)]
 
 
 def cp(
@@ -67,18 +195,18 @@ def cp(
     """
     array, missing = _input.as_tensor(tensor, mask)
     rank = checks.as_count(rank, "rank")
-    limit = checks.as_count(max_iterations, "max_iterations") if refine else 0
+    max_iterations = checks.as_count(max_iterations, "max_iterations") if refine else 0
     if symmetric:
         _input.check_symmetric(array, missing)
     scale = binary_scale(array)
     if 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
         scale = 1.0
     modes = _mode_order(array.shape)
-    data = Data.of(
+    data = ObservedTensor.of(
         np.ascontiguousarray((array if scale == 1 else array / scale).transpose(modes)),
         None if missing is None else np.ascontiguousarray(missing.transpose(modes)),
     )
-    fit = _best_fit(data, rank, symmetric, limit, np.random.default_rng(rng))
+    fit = _best_fit(data, rank, symmetric, max_iterations, np.random.default_rng(rng))
     warn_unless_converged(fit.status, "cp")
     is_fitted = refine and data.energy and fit.status is Status.CONVERGED
     if is_fitted and missing is not None and fit.model.leaves_gaps_open():
@@ -88,7 +216,7 @@ def cp(
         )
     point = fit.model.point
     in_order = point if symmetric else [point[k] for k in np.argsort(modes)]
-    weights, factors = normal_form(in_order, rank)
+    weights, factors = _normal_form(in_order, rank)
     error = (fit.model.cost / (data.energy or 1.0)) ** 0.5
     share = 0.0 if missing is None else float(missing.mean())
     return CPResult(weights * scale, factors, error, fit.status, fit.iterations, share)
@@ -101,29 +229,33 @@ def _mode_order(shape: tuple[int, ...]) -> list[int]:
 
 
 def _best_fit(
-    data: Data, rank: int, symmetric: bool, limit: int, rng: np.random.Generator
-) -> Fit:
+    data: ObservedTensor,
+    rank: int,
+    symmetric: bool,
+    max_iterations: int,
+    rng: np.random.Generator,
+) -> CPRun:
     """Fit this rank, or a lower one that the tensor evidently has."""
     if not data.energy:
-        warn(_fewer(rank, "its rank is 0, so the other weights are zero"))
-        zeros = [
-            np.zeros((length, 1), data.tensor.dtype) for length in data.tensor.shape
-        ]
-        return Fit(data.model(zeros[:1] if symmetric else zeros), Status.CONVERGED)
-    search = Search(data, rank, symmetric, limit, rng)
+        warn(_low_rank_message(rank, "its rank is 0, so the other weights are zero"))
+        zeros = [np.zeros((n, 1), data.tensor.dtype) for n in data.tensor.shape]
+        return CPRun(data.model(zeros[:1] if symmetric else zeros), Status.CONVERGED)
+    search = MultiStart(data, rank, symmetric, max_iterations, rng)
     core = search.core
-    shown = int(np.sort(np.count_nonzero(mode_spectra(core.tensor, rank), axis=1))[-2])
+    mode_ranks = np.count_nonzero(mode_spectra(core.tensor, rank), axis=1)
+    evident_rank = int(np.sort(mode_ranks)[-2])
     # A core that holds only part of the tensor says nothing about its rank.
     is_whole = data.gaps is None and core.energy >= (1 - _EXACT) * data.energy
-    if is_whole and shown < sorted(core.tensor.shape)[-2]:
-        fit = Search(data, shown, symmetric, limit, rng).first_fit()
+    if is_whole and evident_rank < sorted(core.tensor.shape)[-2]:
+        fit = MultiStart(data, evident_rank, symmetric, max_iterations, rng).first_fit()
         if fit.status is Status.CONVERGED and fit.model.cost <= _EXACT**2 * data.energy:
-            warn(_fewer(rank, f"its rank is {shown}, so the other weights are zero"))
+            remark = f"its rank is {evident_rank}, so the other weights are zero"
+            warn(_low_rank_message(rank, remark))
             return fit
-        remark = f"all modes but one span {shown} dimensions at most"
-        warn(_fewer(rank, f"{remark}, so the factors may not be unique"))
+        remark = f"all modes but one span {evident_rank} dimensions at most"
+        warn(_low_rank_message(rank, f"{remark}, so the factors may not be unique"))
     return search.best_fit()
 
 
-def _fewer(rank: int, remark: str) -> str:
+def _low_rank_message(rank: int, remark: str) -> str:
     return f"the tensor has fewer independent components than rank={rank}: {remark}"

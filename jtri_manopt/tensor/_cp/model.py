@@ -1,26 +1,48 @@
-"""The least-squares CP fit, as a linearization in the factors."""
+"""The least-squares CP fit, as a linearization in the factors.
+
+Other folders import what they need of `tensor` from this module alone.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 import scipy.sparse
 
-from jtri_manopt._base.linalg import EPS, Array, inner, patternless, squared_norm
+from jtri_manopt._base.linalg import (
+    EPS,
+    Array,
+    adjoint,
+    cholesky_solve,
+    inner,
+    patternless,
+    ridged_cholesky,
+    squared_norm,
+)
 from jtri_manopt.optimizers import Linearization, decrement, solve_normal_equations
-from jtri_manopt.tensor._cp.normal import NormalOperator, stacked
-from jtri_manopt.tensor._products import balanced, contracted, khatri_rao, row_blocks
+from jtri_manopt.tensor._products import (
+    all_modes,
+    balanced,
+    contracted,
+    full_tensor,
+    khatri_rao,
+    row_blocks,
+)
 
-# Half the digits: less curvature than this share is none.
-_UNSEEN = 1e-8
+__all__ = ["CPModel", "full_tensor"]
+
+# A curvature below this share of another counts as zero. It is about √eps.
+_NEGLIGIBLE_CURVATURE = 1e-8
+# Up to this many unknowns within the factors' spans, their block is factored.
+_DENSE_LIMIT = 500
 
 
 class Gaps:
     """The ``mask`` of the missing entries, and the ``share`` of the others.
 
-    ``indices`` lists whichever are fewer: the observed ones if ``share < 0.5``.
+    ``indices`` lists the observed entries if ``share < 0.5``, and else the missing.
     """
 
     def __init__(self, mask: Array) -> None:
@@ -49,7 +71,7 @@ class CPModel(Linearization):
         self, tensor: Array, factors: Sequence[Array], gaps: Gaps | None = None
     ) -> None:
         self.point, self._tensor, self._gaps = balanced(factors), tensor, gaps
-        self._stacked, self._parts = stacked(self.point)
+        self._stacked, self._parts = _stack_factors(self.point)
         self._factors = [self._stacked[part] for part in self._parts]
         sizes = np.linalg.norm(self._factors[0], axis=0) ** tensor.ndim
         self.rounding = 2 * EPS * float(sizes.sum())
@@ -84,14 +106,15 @@ class CPModel(Linearization):
 
         Solving ``JᵀJ y = JᵀJ x`` finds all of ``x`` but such a step.
         """
-        step = (
-            patternless(self._stacked.size).reshape(self._stacked.shape)
-            + 0 * self._stacked
-        )
+        step = patternless(self._stacked.size).reshape(self._stacked.shape)
+        step = step.astype(self._stacked.dtype)
         unseen = step - solve_normal_equations(self, self.normal(step), 0.0, 1e-8).step
         whole = inner(unseen, self._normal(unseen))
-        is_lost = whole > _UNSEEN * inner(step, self._normal(step))
-        return is_lost and inner(unseen, self.normal(unseen)) < _UNSEEN * whole
+        is_lost = whole > _NEGLIGIBLE_CURVATURE * inner(step, self._normal(step))
+        return (
+            is_lost
+            and inner(unseen, self.normal(unseen)) < _NEGLIGIBLE_CURVATURE * whole
+        )
 
     def hessian(self, step: Array) -> Array:
         result, parts = self.normal(step), self._parts
@@ -128,12 +151,11 @@ class CPModel(Linearization):
     def _pulled(self, residual: Array) -> Array:
         """Sum a block of residuals against the last factor: (i, J, …, R)."""
         last = self._factors[-1].conj()
-        return (residual.reshape(-1, len(last)) @ last).reshape(
-            *residual.shape[:-1], -1
-        )
+        summed = residual.reshape(-1, len(last)) @ last
+        return summed.reshape(*residual.shape[:-1], -1)
 
     @cached_property
-    def _normal(self) -> NormalOperator:
+    def _normal(self) -> "NormalOperator":
         return NormalOperator(self._stacked, self._parts)
 
     @cached_property
@@ -143,10 +165,8 @@ class CPModel(Linearization):
         pairs = zip(self._parts, self._gaps.indices, strict=True)
         rows = np.transpose([part.start + indices for part, indices in pairs])
         (count, order), rank = rows.shape, self._stacked.shape[1]
-        entries, slopes = (
-            self._stacked[rows],
-            np.ones((count, order, rank), self._stacked.dtype),
-        )
+        entries = self._stacked[rows]
+        slopes = np.ones_like(entries)
         for shift in range(1, order):
             slopes *= np.roll(entries, shift, axis=1)
         columns = rank * rows[:, :, None] + np.arange(rank)
@@ -172,9 +192,109 @@ class CPModel(Linearization):
                     part = np.moveaxis(contracted(pulled, conjugates, [k, m]), 2, 0)
                 else:
                     others = khatri_rao(*conjugates[:k], *conjugates[k + 1 :])
-                    moved = np.moveaxis(residual, k, 0).reshape(
-                        -1, len(others), shape[m]
-                    )
+                    moved = np.moveaxis(residual, k, 0)
+                    moved = moved.reshape(-1, len(others), shape[m])
                     part = np.moveaxis(others.T @ moved, 1, 0)
                 total[:, rows if k == 0 else slice(None)] += part
         return sums
+
+
+class NormalOperator:
+    """``JᵀJ``, made definite along the rescalings that leave each term unchanged.
+
+    Parameters
+    ----------
+    point : ndarray, shape (rows, R)
+        The factors, one above the other; the columns of one term have equal norms.
+    parts : sequence of slice
+        The rows of each mode. In a symmetric model they are all the same.
+    """
+
+    def __init__(self, point: Array, parts: Sequence[slice]) -> None:
+        self._point, self._parts = point, parts
+        self._distinct = parts[:1] if parts[0] == parts[1] else parts
+        self._factors = [point[part] for part in parts]
+        grams = np.array([adjoint(factor) @ factor for factor in self._factors])
+        # Mode k of the image is δ_k Γ_kᵀ + A_k Σ_l (coupling_kl ∘ A_lᴴδ_l)ᵀ.
+        order = len(parts)
+        same = np.eye(order, dtype=bool)[:, :, None, None]
+        # Entry (k, l) multiplies the Gram matrices of all modes but k and l.
+        others = np.where(same[:, None] | same, 1, grams).prod(axis=2)
+        self._gammas = others[range(order), range(order)]
+        sizes = np.diag(grams[0].diagonal().real ** (order - 2))
+        self._rescalings = (order * same - 1) * sizes
+        self._coupling = ~same * others + self._rescalings
+        self._inverse: tuple[float, list[Array], Array | None] = (np.nan, [], None)
+
+    def __call__(self, step: Array, rescalings_only: bool = False) -> Array:
+        """Apply the operator, or its added part, to a step shaped like the point."""
+        modes = list(zip(self._parts, self._factors, strict=True))
+        overlaps = np.array([adjoint(factor) @ step[part] for part, factor in modes])
+        coupling = self._rescalings if rescalings_only else self._coupling
+        mixes = (coupling * overlaps).sum(axis=1)
+        result = np.zeros_like(step)
+        for (part, factor), gamma, mix in zip(modes, self._gammas, mixes, strict=True):
+            result[part] += factor @ mix.T
+            if not rescalings_only:
+                result[part] += step[part] @ gamma.T
+        return result
+
+    def solve(self, vector: Array, damping: float) -> Array:
+        """Apply the damped inverse: exactly at a small rank, else block by block.
+
+        The modes are coupled only within the spans of their factors. Outside them,
+        the diagonal blocks, which alternating least squares inverts, are exact.
+        """
+        if self._inverse[0] != damping:
+            self._inverse = (damping, *self._factor(damping))
+        _, blocks, dense = self._inverse
+        pieces = [vector[part] for part in self._distinct]
+        if dense is None:
+            return np.vstack([p @ b for p, b in zip(pieces, blocks, strict=True)])
+        bases, parts, _ = self._spans
+        inside = np.vstack([adjoint(q) @ p for q, p in zip(bases, pieces, strict=True)])
+        solved = cholesky_solve(dense, inside.ravel()).reshape(inside.shape)
+        for k, (basis, part) in enumerate(zip(bases, parts, strict=False)):
+            outside = (pieces[k] - basis @ inside[part]) @ blocks[k]
+            outside -= basis @ (adjoint(basis) @ outside)
+            pieces[k] = outside + basis @ solved[part]
+        return np.vstack(pieces)
+
+    def _factor(self, damping: float) -> tuple[list[Array], Array | None]:
+        rank, copies = self._point.shape[1], len(self._parts) // len(self._distinct)
+        # A term that has vanished must not make the blocks singular.
+        shift = damping + EPS**2 * np.abs(self._gammas).max() or 1.0
+        blocks = [
+            cholesky_solve(ridged_cholesky(copies * gamma.T, shift), np.eye(rank))
+            for gamma in self._gammas[: len(self._distinct)]
+        ]
+        heights = sum(min(part.stop - part.start, rank) for part in self._distinct)
+        is_small = heights * rank <= _DENSE_LIMIT
+        return blocks, ridged_cholesky(self._matrix, shift) if is_small else None
+
+    @cached_property
+    def _spans(self) -> tuple[list[Array], list[slice], Array]:
+        """A basis of each factor's span; the parts and the point in those bases."""
+        pairs = [np.linalg.qr(self._point[part]) for part in self._distinct]
+        point, parts = _stack_factors([pair[1] for pair in pairs])
+        return [pair[0] for pair in pairs], parts, point
+
+    @cached_property
+    def _matrix(self) -> Array:
+        """The operator within the spans, as a dense matrix."""
+        _, parts, point = self._spans
+        matrix = np.zeros(point.shape * 2, point.dtype)
+        for k, rows in enumerate(parts):
+            for coupling, columns in zip(self._coupling[k], parts, strict=True):
+                left = point[rows, None, :] * coupling
+                right = adjoint(point[columns])
+                matrix[rows, :, columns] += left[:, :, None] * right[:, :, None]
+            np.einsum("iris->irs", matrix)[rows] += self._gammas[k]
+        return matrix.reshape(point.size, point.size)
+
+
+def _stack_factors(factors: Sequence[Array]) -> tuple[Array, list[slice]]:
+    """Return the factors, or one symmetric one, as a point and each mode's part."""
+    edges = np.cumsum([0, *map(len, factors)]).tolist()
+    parts = [slice(*pair) for pair in pairwise(edges)]
+    return np.vstack(factors), all_modes(parts)
