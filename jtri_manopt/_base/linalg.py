@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.linalg import get_lapack_funcs
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 Array: TypeAlias = NDArray[Any]
@@ -164,6 +165,13 @@ def squared_gaps(eigenvalues: Array) -> Array:
         eigenvalues = np.concatenate([eigenvalues.real, eigenvalues.imag])
     points = np.ascontiguousarray(eigenvalues.T)
     return cdist(points, points, "sqeuclidean")
+
+
+def matching(found: Array, wanted: Array) -> Array:
+    """Return the order of the columns ``found``, (N, d), nearest to ``wanted``."""
+    size = found.shape[1]
+    distances = squared_gaps(np.hstack([wanted, found]))[:size, size:]
+    return linear_sum_assignment(distances)[1]
 
 
 def cluster_means(values: Array, labels: Array) -> Array:

@@ -42,6 +42,10 @@ class Scaling(NamedTuple):
         return graded_orthonormal_factor(self.balance[:, None] * point)
 
 
+# Its ones broadcast to any count and size.
+_UNSCALED = Scaling(np.ones(1), np.ones(1))
+
+
 class Family:
     """Checked matrices, and the same data in the form that the solver works on.
 
@@ -55,6 +59,8 @@ class Family:
         The machine epsilon of the type that the matrices came in.
     scaling : Scaling, optional
         How these matrices were made from the user's; by default they are the user's.
+    has_repeats : bool
+        Whether a multiple eigenvalue is known, so that no minimum is isolated.
 
     Attributes
     ----------
@@ -74,12 +80,14 @@ class Family:
         weights: Array | None = None,
         is_complex: bool = False,
         precision: float = EPS,
-        scaling: Scaling | None = None,
+        scaling: Scaling = _UNSCALED,
+        has_repeats: bool = False,
     ) -> None:
         self.count, self.size, _ = matrices.shape
         self.matrices, self.precision = matrices, precision
         self.weights = np.ones(self.count) if weights is None else weights
-        self.scaling = scaling or Scaling(np.ones(self.count), np.ones(self.size))
+        self.scaling = scaling
+        self.has_repeats = has_repeats
         self.is_complex = is_complex or matrices.dtype.kind == "c"
         stack, self.scale = stacks.normalized_stack(matrices, self.weights)
         self.stack = stack.astype(complex, copy=False) if self.is_complex else stack
@@ -94,7 +102,14 @@ class Family:
 
     def replace(self, **changes: Any) -> "Family":
         """Return the family with some of the constructor's arguments changed."""
-        names = ("matrices", "weights", "is_complex", "precision", "scaling")
+        names = (
+            "matrices",
+            "weights",
+            "is_complex",
+            "precision",
+            "scaling",
+            "has_repeats",
+        )
         return Family(**{name: getattr(self, name) for name in names} | changes)
 
     def over_complex(self) -> "Family":
@@ -102,9 +117,17 @@ class Family:
         if self.is_complex:
             return self
         family = self.replace(is_complex=True)
-        if "noise" in vars(self):  # It is the same, and slower to measure there.
-            family.noise = self.noise
+        if "commutator_noise" in vars(
+            self
+        ):  # It is the same, and slower to measure there.
+            family.commutator_noise = self.commutator_noise
         return family
+
+    def as_found_for(self, other: "Family") -> "Family":
+        """Return the family with the field and the repeats of a rescaled copy."""
+        if other.has_repeats:
+            return self.replace(is_complex=other.is_complex, has_repeats=True)
+        return self.over_complex() if other.is_complex else self
 
     def in_field(self, output: str) -> "Family":
         """Return the family over the field that a user's ``output`` asks for."""
@@ -159,11 +182,16 @@ class Family:
         return result
 
     @cached_property
-    def noise(self) -> CommutatorNoise:
+    def commutator_noise(self) -> CommutatorNoise:
         """What the commutators say about the noise, which needs no fit."""
         return CommutatorNoise(
             self.stack, self.weights > 0, self.stored_norm, self.precision
         )
+
+    @property
+    def is_unscaled(self) -> bool:
+        """Whether these are the user's own matrices and weights."""
+        return self.scaling is _UNSCALED
 
     @property
     def units(self) -> Array:

@@ -58,7 +58,7 @@ class CommutatorNoise:
     ----------
     rounding : float
         The variance that rounding alone can cause.
-    commutator_variance : float
+    variance_if_commuting : float
         The variance that explains the commutators, if the true matrices commute.
     is_exact : bool
         Whether the matrices commute as well as computed ones do.
@@ -81,20 +81,20 @@ class CommutatorNoise:
         shared = (betas * betas[_NEXT]).sum(axis=1)[:, None, None] * first
         leverage = 4 * size * (squared_norm(first) - inner(shared, second))
         energy = squared_norm(self._commutators) if self._count > 1 else 0.0
-        self.commutator_variance = energy / leverage if energy else 0.0
+        self.variance_if_commuting = energy / leverage if energy else 0.0
         norm, total = (
             squared_norm(stack) ** 0.5,
-            (self.commutator_variance * entries) ** 0.5,
+            (self.variance_if_commuting * entries) ** 0.5,
         )
         self._exact_variance = (ROUNDING * stored_norm + EXACT * norm) ** 2 / entries
-        self.is_exact = self.commutator_variance <= self._exact_variance
+        self.is_exact = self.variance_if_commuting <= self._exact_variance
         self.margin = 4.0 if total > LARGE * norm else _NILPOTENT
 
     @cached_property
     def variance(self) -> float:
         """The most noise that the data show, whether they commute or not."""
         return (
-            min(self.commutator_variance, _NILPOTENT * self._trace_variance)
+            min(self.variance_if_commuting, _NILPOTENT * self._trace_variance)
             + self.rounding
         )
 
@@ -110,7 +110,7 @@ class CommutatorNoise:
     @property
     def may_not_commute(self) -> bool:
         """Whether the commutators look nilpotent: clearly, or large and somewhat."""
-        return self.commutator_variance > self.margin * self._trace_variance
+        return self.variance_if_commuting > self.margin * self._trace_variance
 
     @property
     def is_exactly_nilpotent(self) -> bool:
@@ -138,7 +138,7 @@ class CommutatorNoise:
         ``tr C²`` and ``tr C²A`` are noise. Each is divided by its gradient.
         """
         if self.is_exact:
-            return self.commutator_variance
+            return self.variance_if_commuting
         a, c = self._pencils, self._commutators
         b, square = a[_NEXT], c @ c
         unit = (3 * len(c[0]) / squared_norm(a)) ** 0.5  # As large as the identity.

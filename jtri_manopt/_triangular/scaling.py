@@ -41,7 +41,7 @@ def scale(family: Family) -> Family:
         scaling=Scaling(plain.scaling.factors * largest, balance),
     )
     balanced = equalize(graded_evenly)
-    if balanced.noise.is_exact:
+    if balanced.commutator_noise.is_exact:
         return balanced
     # Balancing blows up small entries, and their noise with them. So take the
     # coordinates in which the commutators are more likely to be white noise.
@@ -108,7 +108,9 @@ def lapack_balance(sizes: Array) -> Array:
 
 def _log_noise(family: Family) -> float:
     """Return the log of the commutators' typical variance, in the matrices' units."""
-    return np.log(family.noise.likelihood_level or 1e-300) + 4 * np.log(family.scale)
+    return np.log(family.commutator_noise.likelihood_level or 1e-300) + 4 * np.log(
+        family.scale
+    )
 
 
 def _balance(stack: Array) -> Array:
@@ -162,7 +164,7 @@ def _deserved_log_shares(matrices: Array, rounding: Array, log_shares: Array) ->
     if not has_signal.any():
         # Commutators say nothing of the noise in a family that is only triangular.
         # Give its matrices one size, but for those that may be the others' rounding.
-        is_triangular = Family(matrices).noise.may_not_commute
+        is_triangular = Family(matrices).commutator_noise.may_not_commute
         return np.where(is_triangular & (log_shares > np.log2(ROUNDING)), 0, log_shares)
     by_noise = np.log2(levels[has_signal].min() / levels)
     return np.where(

@@ -23,7 +23,7 @@ def default_start(family: Family, rng: np.random.Generator) -> tuple[Array, bool
     point, has_pairs = pencil_start(stack, rng)
     # Matrices that do not commute allow only some orders, which a pencil cannot know.
     # Hermitian ones have a triangular form only if they commute.
-    if not family.is_hermitian and family.noise.may_not_commute:
+    if not family.is_hermitian and family.commutator_noise.may_not_commute:
         deflated = deflation_basis(stack, rng)
         if deflated is not None and _cost(stack, deflated) < _cost(stack, point):
             point = deflated

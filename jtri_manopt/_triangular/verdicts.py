@@ -30,19 +30,22 @@ def relative_residual(family: Family, model: Linearization) -> float:
 def residual_variance(family: Family, model: SchurModel) -> float:
     """Return the variance of one entry that the residual implies, or rounding's."""
     estimate = model.cost / family.freedom if family.freedom else 0.0
-    return max(estimate, family.noise.rounding, 1e-100)
+    return max(estimate, family.commutator_noise.rounding, 1e-100)
 
 
 def is_exact(family: Family, model: SchurModel) -> bool:
     """Test whether the residual is no more than a computation leaves."""
-    rounding = family.noise.rounding * model.rotated.size
-    return model.cost <= rounding + (EXACT * family.norm) ** 2
+    return model.cost <= explained_cost(family, 0.0)
 
 
-def exceeds(family: Family, model: SchurModel, variance: float) -> bool:
-    """Test whether the residual as a whole is more than this noise leaves."""
-    allowed_cost = UNEXPLAINED * variance * max(family.freedom, 1)
-    return model.cost > allowed_cost and not is_exact(family, model)
+def explained_cost(family: Family, variance: float | None = None) -> float:
+    """Return the largest cost that this noise, or else the commutators', can leave."""
+    variance = family.commutator_noise.variance if variance is None else variance
+    exact = (
+        family.commutator_noise.rounding * family.stack.size
+        + (EXACT * family.norm) ** 2
+    )
+    return max(UNEXPLAINED * variance * max(family.freedom, 1), exact)
 
 
 def stands_out(family: Family, model: SchurModel) -> bool:
@@ -54,12 +57,15 @@ def stands_out(family: Family, model: SchurModel) -> bool:
         return False
     freedom = max(np.count_nonzero(family.weights) - 1, 1)
     limit = chdtri(freedom, FALSE_ALARM / math.comb(family.size, 2))
-    return stacks.lower_energies(model.rotated).max() > limit * family.noise.variance
+    return (
+        stacks.lower_energies(model.rotated).max()
+        > limit * family.commutator_noise.variance
+    )
 
 
 def is_poor_fit(family: Family, model: SchurModel) -> bool:
     """Test whether no noise that agrees with the commutators leaves this residual."""
-    return exceeds(family, model, family.noise.variance)
+    return model.cost > explained_cost(family)
 
 
 def is_structureless(family: Family, model: SchurModel) -> bool:

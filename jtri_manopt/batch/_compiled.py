@@ -86,7 +86,7 @@ def _passes(
             stacks, _pencils(count, number), steps, points, values, found
         )
         judge = Judge(Evidence(*found), count, size, precision)
-        stands = judge.accepts()
+        stands = judge.accepts() & ~judge.needs_splitting(stacks, values)
         if is_a_change:
             stands &= judge.is_surely_complex()
         if stands.any():

@@ -23,6 +23,8 @@ from jtri_manopt._triangular import (
 # Unscaled, the normal equations square the ratio of two matrices' sizes, and a fit
 # loses the square of a condition number. Each may cost five or six digits.
 _MOST_UNEVEN, _WORST_CONDITION = 1e3, 300.0
+# An exact eigenvalue may lose this factor on its own relative error.
+_WIDEST_RANGE = 1e4
 # For noise, d |tr C²| / ‖C‖² is about a normal deviate. It falls below these once in
 # a hundred times, and once in 10⁵.
 _NILPOTENT_IF_LARGE, _NILPOTENT = 2e-2, 2e-5
@@ -89,6 +91,18 @@ class Judge:
             & (facts.largest <= _MOST_UNEVEN**2 * facts.smallest)
             & (facts.condition <= _WORST_CONDITION**2)
         )
+
+    def needs_splitting(self, matrices: Array, eigenvalues: Array) -> Array:
+        """Mark exact families that have zeros, or an eigenvalue far below their norm.
+
+        The kernel's errors are relative to the norm, and `split`'s to each eigenvalue.
+        """
+        marked = self._fits_exactly.copy()
+        sizes = np.abs(matrices[marked])
+        largest = sizes.max(axis=(2, 3)) * np.sqrt(self.facts.condition[marked, None])
+        is_small = np.abs(eigenvalues[marked]).min(axis=2) < largest / _WIDEST_RANGE
+        marked[marked] = is_small.any(axis=1) | ~sizes.any(axis=1).all(axis=(1, 2))
+        return marked
 
     def is_surely_complex(self) -> Array:
         """Mark those with imaginary parts that the noise cannot have made."""

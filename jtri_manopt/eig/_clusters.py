@@ -5,7 +5,7 @@ node is a cluster if three things hold:
 
 1. it stands apart from the other diagonals;
 2. its scatter is no more than the noise gives one eigenvalue;
-3. the points between its members are eigenvalues too, within the noise.
+3. it is tight, or else the middles of its two weakest links are eigenvalues too.
 """
 
 import math
@@ -15,7 +15,13 @@ from scipy.cluster.hierarchy import ClusterNode, linkage, to_tree
 from scipy.spatial.distance import squareform
 from scipy.special import fdtri
 
-from jtri_manopt._base.linalg import Array, inner, squared_gaps, squared_norm
+from jtri_manopt._base.linalg import (
+    Array,
+    inner,
+    patternless,
+    squared_gaps,
+    squared_norm,
+)
 from jtri_manopt._triangular import (
     FALSE_ALARM,
     RESOLVED,
@@ -110,13 +116,14 @@ class _NoisyDiagonals:
         values = self._eigenvalues[:, members]
         deviations[:, members] = values - values.mean(axis=1, keepdims=True)
         scatter = squared_norm(deviations) ** 0.5
-        # Triangularizing m x m blocks of unit noise leaves a scatter of about this.
+        # Unit noise gives the N (m − 1) deviations a variance of 1 each, and turning
+        # the m x m blocks adds up to m (m − 1). The square is allowed twice that.
         typical = (2 * (size - 1) * (count + size)) ** 0.5
-        # Noise splits a Jordan block by m z first-order errors, for a deviate z ≤ 3.3.
-        allowed = max(typical + _DEVIATES, 3.3 * size) * self._variance**0.5
+        # Noise splits a Jordan block by m z first-order errors, for a deviate z.
+        allowed = max(typical + _DEVIATES, RESOLVED / 3 * size) * self._variance**0.5
         allowed = min(allowed, typical * self._largest_local_noise(members, clearance))
-        # The gain is at least 1, and takes a solve.
-        return scatter <= allowed or scatter <= allowed * self._gain(
+        # The standard error under unit noise is at least 1, and takes a solve.
+        return scatter <= allowed or scatter <= allowed * self._unit_error(
             deviations / scatter
         )
 
@@ -133,11 +140,11 @@ class _NoisyDiagonals:
         block = self._model.rotated[np.sort(members)][:, :, np.sort(members)]
         freedom = (family.count - 1) * math.comb(len(members), 2)
         variance = stacks.lower_energies(block).sum() / freedom
-        variance += family.noise.rounding + self._rounding
+        variance += family.commutator_noise.rounding + self._rounding
         chance = max((self._noise_gap / clearance) ** 2, FALSE_ALARM / 10)
         return (variance * fdtri(family.count, freedom, 1 - chance)) ** 0.5
 
-    def _gain(self, direction: Array) -> float:
+    def _unit_error(self, direction: Array) -> float:
         """Return the standard error of ``⟨direction, diagonals⟩`` under unit noise."""
         model = self._model
         if verdicts.is_exact(self._family, model):
@@ -155,12 +162,14 @@ class _NoisyDiagonals:
     def _is_bridged(self, i: int, j: int) -> bool:
         """Test whether the middle of two diagonals is an eigenvalue, within the noise.
 
-        First-order errors can be infinite, and this test is not. The values that
-        noise gives a Jordan block lie on a curve, which the middle misses; so it is
-        made in the pencil along the link.
+        Unlike first-order errors, this stays finite at a Jordan block. Its values lie
+        on a curve, which the middle misses, so only one mixture is tested: the one
+        along the link, tilted so that no third eigenvalue falls on the middle.
         """
         first, second = self._eigenvalues[:, i], self._eigenvalues[:, j]
-        beta = (second - first).conj() / (np.linalg.norm(second - first) or 1.0)
+        along = (second - first).conj() / (np.linalg.norm(second - first) or 1.0)
+        beta = along + patternless(len(along)) / (3 * len(along) ** 0.5)
+        beta /= np.linalg.norm(beta)
         pencil = (beta @ self._model.rotated)[:, None]
         middle = beta[None] @ (first + second) / 2
         allowance = residual_allowance(self._family, self._variance)

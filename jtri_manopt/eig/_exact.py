@@ -34,7 +34,12 @@ from jtri_manopt.eig._report import (
     unit_columns,
 )
 from jtri_manopt.eig._result import EigResult, Span, clusters_of, columns_of
-from jtri_manopt.eig._structure import NOT_COMMUTING, defective, invariant_subspace
+from jtri_manopt.eig._structure import (
+    DEPENDENT,
+    NOT_COMMUTING,
+    defective,
+    invariant_subspace,
+)
 from jtri_manopt.schur import DEVIATES, ExactForm
 
 
@@ -44,12 +49,12 @@ def report_exact(
     """Find a family's eigenvectors, and return the result."""
     matrices, eigenvalues = given.matrices, form.eigenvalues
     is_hermitian = are_hermitian(matrices)
-    vectors, reason, span = form.right, "", None
+    vectors, reason = form.right, ""
     if is_hermitian or (form.commutes and _flag_is_eigenbasis(matrices, form)):
         vectors = form.flag
     elif form.coupled.any():
         triangles = _triangles(matrices, form)
-        vectors, reason, span = _back_substituted(matrices, None, form, triangles)
+        vectors, reason = _back_substituted(matrices, None, form, triangles)
     vectors = unit_columns(vectors.astype(np.result_type(given.stack, vectors)))
     if reason == NOT_COMMUTING:
         errors = flag_backward_errors(matrices, eigenvalues, form.flag)
@@ -58,9 +63,10 @@ def report_exact(
 
     level = EPS * scaled.stored_norm / scaled.stack.size**0.5
     if reason != NOT_COMMUTING:
-        level = max(level, scaled.noise.commutator_variance**0.5)
+        level = max(level, scaled.commutator_noise.variance_if_commuting**0.5)
     levels = level * scaled.scaling.stretch * scaled.units[:, 0]
     noise = noise_fields(given, levels if given.freedom else levels * np.nan, stated)
+    span = partial(_family_subspace, matrices, form.flag)
     lower = stacks.lower_energies(stacks.rotate(given.stack, form.flag))
     residual = lower.sum() ** 0.5 / (given.norm or 1.0)
     eigenvalues = (
@@ -87,7 +93,7 @@ def report_exact_pencil(
     upper, upper_b = form.left @ [mixture, b] @ form.right * form.coupled
     upper = upper + np.diag(theta * np.where(is_finite, mixed, 1))
     quotient = solve_triangular(upper + upper_b + np.diag(is_finite), upper)
-    vectors, reason, span = _back_substituted(matrices, b, form, quotient[:, None])
+    vectors, reason = _back_substituted(matrices, b, form, quotient[:, None])
     vectors = unit_columns(vectors.astype(np.result_type(given.stack, vectors)))
 
     norms = safe_norm(given.matrices, axis=(1, 2))
@@ -102,6 +108,9 @@ def report_exact_pencil(
         judged = vectors[:, firsts] if reason else vectors
         errors = pencil_backward_errors(given.matrices, form.eigenvalues, judged)
     residual = (stacks.lower_energies(rotated)[:, is_finite].sum() / given.count) ** 0.5
+    # The divisor is triangular in these flags, so its quotient is too.
+    pair = np.triu(adjoint(left_flag) @ [b + mixture, mixture] @ form.flag)
+    span = partial(_pencil_subspace, pair, form.flag)
     levels = max(EPS, residual) * norms / given.size
     has_residual = given.count > 2 and given.size > 1
     noise = noise_fields(
@@ -121,6 +130,12 @@ def _result(
     noise: dict[str, Any],
     refine: bool,
 ) -> EigResult:
+    if not reason:
+        span = columns_of(vectors)
+    elif reason == NOT_COMMUTING:
+        span = None
+    elif reason != DEPENDENT:
+        span = partial(_span_if_defective, vectors, span)
     standard_errors = form.errors
     if np.isnan(noise["noise"]):  # Nothing shows that the entries have no other error.
         standard_errors = np.where(np.isinf(form.errors), np.inf, np.nan)
@@ -130,9 +145,7 @@ def _result(
         reason=reason and f"no common eigenbasis exists: {reason}",
         **noise,
         backward_errors=errors,
-        clusters=clusters_of(
-            form.labels, form.eigenvalues, span if reason else columns_of(vectors)
-        ),
+        clusters=clusters_of(form.labels, form.eigenvalues, span),
         method="Rayleigh quotients of exact data",
         # For a moderate condition number they are the least-squares fit, to rounding.
         refined=refine and not reason and _is_well_conditioned(vectors),
@@ -140,6 +153,20 @@ def _result(
         status=Status.CONVERGED,
         _errors=partial(np.asarray, standard_errors),
     )
+
+
+def _span_if_defective(vectors: Array, span: Any, members: Array) -> Array:
+    return vectors[:, members] if len(members) == 1 else span(members)
+
+
+def _family_subspace(matrices: Array, flag: Array, members: Array) -> Array:
+    triangles = np.triu(adjoint(flag) @ matrices @ flag)
+    triangles /= binary_scale(triangles, axis=(1, 2))[:, None, None]
+    return invariant_subspace(flag, triangles.swapaxes(0, 1), members)
+
+
+def _pencil_subspace(pair: Array, flag: Array, members: Array) -> Array:
+    return invariant_subspace(flag, solve_triangular(*pair)[:, None], members)
 
 
 def _is_well_conditioned(vectors: Array) -> bool:
@@ -167,21 +194,20 @@ def _triangles(matrices: Array, form: ExactForm) -> Array:
 
 def _back_substituted(
     matrices: Array, b: Array | None, form: ExactForm, triangles: Array
-) -> tuple[Array, str, Span]:
-    """Return a vector for each eigenvalue, why they are no eigenbasis, and a `Span`.
+) -> tuple[Array, str]:
+    """Return a vector for each eigenvalue, (d, d), and why they are no eigenbasis.
 
     Back substitution finds an eigenbasis if there is one. So a vector that fails its
     equation, by more than the rounding of that row, shows that there is none.
     """
     if not form.commutes:
-        return form.right, NOT_COMMUTING, None
-    span = partial(invariant_subspace, form.right, triangles)
+        return form.right, NOT_COMMUTING
     gaps = squared_gaps(stacks.diagonals(triangles))
     gaps[(form.labels[:, None] == form.labels) | (gaps == 0)] = np.inf
     with np.errstate(over="ignore", invalid="ignore"):
         coefficients = triangular_eigenvectors(triangles, gaps)
     if not np.isfinite(coefficients).all():
-        return form.right, "the eigenvectors are dependent to working precision", span
+        return form.right, DEPENDENT
     coefficients /= binary_scale(coefficients, axis=0)
     vectors, scales = (
         form.right @ coefficients,
@@ -197,22 +223,37 @@ def _back_substituted(
         (vectors, scales) if b is None else (b @ vectors, np.abs(b) @ scales)
     )
     residuals = np.abs(matrices @ vectors * is_finite - images * alphas[:, None])
-    limits = EXACT * np.abs(matrices) @ scales * is_finite
+    limits = _tolerances(matrices) @ scales * is_finite
     limits += (EXACT * np.abs(alphas) + DEVIATES * len(gaps) * errors.real)[
         :, None
     ] * sizes
-    fails = (residuals > limits).any(axis=(0, 1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        excess = np.nan_to_num(residuals / limits).max(axis=(0, 1))
 
-    # The first vector of each cluster is an eigenvector even if it is defective.
+    # A cluster's first vector is an eigenvector even if the cluster is defective. The
+    # commutators have passed already, so here only half the digits are asked for.
     _, firsts = np.unique(form.labels, return_index=True)
-    if len(matrices) > 1 and fails[firsts].any():
-        return vectors, NOT_COMMUTING, None
+    if len(matrices) > 1 and excess[firsts].max() > EXACT**-0.5:
+        return vectors, NOT_COMMUTING
+    fails = excess > 1
     fails[firsts] = False
     if fails.any():
         column = fails.argmax()
         multiplicity = int(np.sum(form.labels == form.labels[column]))
-        return vectors, defective(multiplicity, is_infinite=not is_finite[column]), span
-    return vectors, "", span
+        return vectors, defective(multiplicity, is_infinite=not is_finite[column])
+    return vectors, ""
+
+
+def _tolerances(matrices: Array) -> Array:
+    """Return how far off each entry may be, (N, d, d), if it was computed.
+
+    That is a share of its own size, or all of it if it is dust beside a diagonal.
+    """
+    sizes = np.abs(matrices)
+    largest = binary_scale(sizes, axis=(1, 2))[:, None]
+    diagonals = (np.einsum("nii->ni", sizes) / largest).max(axis=0)
+    dust = ROUNDING * largest[..., None] * np.maximum(diagonals[:, None], diagonals)
+    return np.where(sizes <= dust, sizes, EXACT * sizes)
 
 
 def _flag_is_eigenbasis(matrices: Array, form: ExactForm) -> bool:

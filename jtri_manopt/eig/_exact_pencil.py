@@ -42,7 +42,8 @@ _WELL_CONDITIONED = 100.0
 
 def mixture_weights(slices: Array) -> Array:
     """Return a generic ``β``, (N,), that gives each ``A_n`` a fair share."""
-    return patternless(len(slices) - 1) / binary_scale(slices[:-1], axis=(1, 2))
+    # They are positive, as infinite parts are often the same in every matrix.
+    return (2 + patternless(len(slices) - 1)) / binary_scale(slices[:-1], axis=(1, 2))
 
 
 def split_pencil(
@@ -83,9 +84,8 @@ def _solve_pencil_block(
     factors = rows[:, None] * columns / units[:, None, None]
     slices, variances = slices * factors, (errors * factors) ** 2
     theta = patternless(len(slices))
-    if _is_singular(
-        np.tensordot(theta, slices, 1), np.tensordot(theta**2, variances, 1)
-    ):
+    mixture = np.tensordot(theta, slices, 1), np.tensordot(theta**2, variances, 1)
+    if _is_singular(slices[-1], variances[-1]) and _is_singular(*mixture):
         raise ValueError(SINGULAR)
 
     # The form grows from the top left, while the rest of the pencil shrinks.
@@ -175,9 +175,12 @@ def _null_vectors(matrix: Array, variances: Array, at_most: int) -> Array:
     _, values, vectors = np.linalg.svd(rows[:, None] * matrix * columns)
     # The errors are now about 1, and such a matrix has a norm of about √d.
     count = np.clip(np.count_nonzero(values <= len(values) ** 0.5), 1, at_most)
-    null = adjoint(vectors[-count:])
-    # Dust in them would pass for structure in the next stair.
-    return columns[:, None] * np.where(np.abs(null) > DEVIATES * EPS, null, 0)
+    # Exact vectors keep the zeros that the next stair relies on, and dust would not.
+    is_zero = (squared_modulus(matrix) <= variances).all(axis=0)
+    if is_zero.sum() >= count:
+        return np.eye(len(matrix))[:, is_zero]
+    null = columns[:, None] * adjoint(vectors[-count:])
+    return np.where(np.abs(null) > DEVIATES * EPS * np.abs(null).max(axis=0), null, 0)
 
 
 def _deflated(
@@ -190,11 +193,11 @@ def _deflated(
     """
     size, count = null.shape
     images, image_variances = slices @ null, variances @ squared_modulus(null)
-    image = np.tensordot(beta, images, 1)
-    pivots, rows = np.split(_pivot_order(image), [count])
+    side_by_side = np.concatenate(images[:-1], axis=1)
+    pivots, rows = np.split(_pivot_order(side_by_side), [count])
     columns = np.sort(_pivot_order(null)[count:])
-    inverse = np.linalg.inv(image[pivots])
-    multipliers = image[rows] @ inverse
+    inverse = np.linalg.pinv(side_by_side[pivots], rcond=0)
+    multipliers = side_by_side[rows] @ inverse
 
     def eliminated(values: Array, variances: Array) -> tuple[Array, Array]:
         spread = squared_modulus(multipliers) @ variances[:, pivots]
@@ -207,12 +210,13 @@ def _deflated(
     if (np.abs(leftover[:-1]) > EXACT * sizes[:, None, None]).any():
         return None
     rest, variances = eliminated(slices[..., columns], variances[..., columns])
-    of_multipliers = np.tensordot(beta**2, image_variances, 1) @ squared_modulus(
+    of_multipliers = np.concatenate(image_variances[:-1], axis=1) @ squared_modulus(
         inverse
     )
     variances += of_multipliers @ squared_modulus(slices[:, pivots][..., columns])
     unit = np.eye(size)
-    left = np.vstack([inverse @ unit[pivots], unit[rows] - multipliers @ unit[pivots]])
+    top = np.linalg.solve(np.tensordot(beta, images, 1)[pivots], unit[pivots])
+    left = np.vstack([top, unit[rows] - multipliers @ unit[pivots]])
     return left, np.hstack([null, unit[:, columns]]), rest, variances
 
 

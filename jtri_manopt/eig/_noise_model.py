@@ -1,7 +1,8 @@
 """Noise model: say what the noise is, and how that is known.
 
-No other stage sets a variance or a weight. The weights make the noise even, so that
-one variance describes every entry of the weighted stack.
+`scale` has evened the noise out roughly, by dividing each matrix by a power of two.
+This stage sets the final weights, and solves again with them, so that one variance
+describes every entry of the weighted stack. No later stage sets either.
 """
 
 from typing import Literal, NamedTuple
@@ -16,7 +17,7 @@ from jtri_manopt.solve import Run, Runner
 _MOST_REWEIGHTINGS = 12
 # Equal weights on variances that differ by this factor lose 11% of the information.
 _WORTH_WEIGHING = 2.0
-# The prior variance of a level's log variance: levels that differ about 5 times.
+# The prior variance of a log variance. One deviation is 5 times the noise amplitude.
 _PRIOR_VARIANCE = 10.0
 # How often even noise is taken for uneven. That costs far less than the reverse.
 FALSELY_UNEVEN = 0.02
@@ -53,26 +54,26 @@ class NoiseModel(NamedTuple):
         return self.variance if self.source == "levels" else residual_variance
 
 
-def model_noise(
+def weigh_by_noise(
     given: Family, run: Run, stated_noise: float | None, has_weights: bool
 ) -> tuple[NoiseModel, Run]:
     """Return the noise, and the run on the family whose weights make it even."""
-    is_exact = run.family.noise.is_exact
+    commutes_exactly = run.family.commutator_noise.is_exact
     if stated_noise is not None:
-        run = _with_user_weights(given, run, keep_balance=not is_exact)
+        run = _with_user_weights(given, run, keep_balance=not commutes_exactly)
         level = stated_noise / run.family.scaling.stretch / run.family.scale
-        variance = max(level**2, run.family.noise.rounding)
+        variance = max(level**2, run.family.commutator_noise.rounding)
         return _model("sigma", variance, run)._replace(stated=stated_noise), run
 
-    family, model = run.family, run.model
-    if is_exact or verdicts.is_poor_fit(family, model):
-        return _model("commutators", family.noise.variance, run), run
-
-    if has_weights:
+    if has_weights and not commutes_exactly:
         run = _with_user_weights(given, run, keep_balance=True)
-    elif not verdicts.is_structureless(family, model) and (
-        uneven := _with_a_level_for_each_matrix(run)
-    ):
+    if commutes_exactly or verdicts.is_poor_fit(run.family, run.model):
+        return _model("commutators", run.family.commutator_noise.variance, run), run
+
+    may_be_uneven = not (
+        has_weights or verdicts.is_structureless(run.family, run.model)
+    )
+    if may_be_uneven and (uneven := _with_a_level_for_each_matrix(run)):
         return uneven
     variance = verdicts.residual_variance(run.family, run.model)
     return _model("residual", variance, run), run
@@ -83,7 +84,10 @@ def _model(
     variance: float,
     run: Run,
 ) -> NoiseModel:
-    variance, upper = max(variance, 1e-100), run.family.noise.commutator_variance
+    variance, upper = (
+        max(variance, 1e-100),
+        run.family.commutator_noise.variance_if_commuting,
+    )
     is_hidden_above = upper > verdicts.UNEXPLAINED * variance
     return NoiseModel(source, variance, upper if is_hidden_above else variance)
 
@@ -94,9 +98,9 @@ def _with_user_weights(given: Family, run: Run, keep_balance: bool) -> Run:
     Noisy data were balanced only if their noise is graded too, so that stays. Exact
     data were balanced without such evidence.
     """
-    if run.family.matrices is given.matrices:
+    if run.family.is_unscaled:
         return run
-    family = given.over_complex() if run.family.is_complex else given
+    family = given.as_found_for(run.family)
     scaling = run.family.scaling
     if not keep_balance:
         return Runner().run(family, scaling.given_flag(run.model.point))
@@ -157,22 +161,24 @@ def _residual_of_each_matrix(run: Run) -> tuple[Array, Array]:
 
 
 def _log_variances(
-    family: Family, energies: Array, freedoms: Array, unweighted: Family
+    family: Family, energies: Array, freedoms: Array, reference: Family
 ) -> Array:
     """Return the log of each matrix's variance, (N,), in the scaled matrices' units.
 
     A level with few degrees of freedom is shrunk towards the common one.
     """
     log_units = 2 * np.log(family.scale) - np.log(family.weights)
-    log_expected = -np.log(unweighted.weights)
+    log_expected = -np.log(reference.weights)
     log_excess = np.log(energies / freedoms) + log_units - log_expected
     information = freedoms / 2  # The inverse variance of the log of a χ² variable.
     common = np.average(log_excess, weights=information / (1 + information))
     log_excess += (common - log_excess) / (1 + _PRIOR_VARIANCE * information)
-    log_variances = log_excess + log_expected
+    return _raised(log_excess + log_expected, family, log_units)
 
-    # A very clean matrix must not drown the weakest one that holds a signal. Noise
-    # alone has the ratio 1, and noise of half a matrix's size the ratio 4.
+
+def _raised(log_variances: Array, family: Family, log_units: Array) -> Array:
+    """Raise the lowest variances, lest their matrices drown one that holds a signal."""
+    # Noise alone has the ratio 1, and noise of half a matrix's size the ratio 4.
     with np.errstate(divide="ignore"):
         log_signals = 2 * np.log(stacks.norms(family.stack) / family.size) + log_units
     log_ratios = log_signals - log_variances
@@ -181,7 +187,12 @@ def _log_variances(
 
 
 def _deviance(run: Run) -> float:
-    """Return −2 log of the restricted likelihood of the run's weights."""
+    """Return −2 log of the restricted likelihood of the run's weights.
+
+    Each entry below the diagonal is a Gaussian regression, over the matrices, on the
+    gaps of its two eigenvalues. The common variance is profiled out, and the sum over
+    the gaps is the determinant that the restriction adds.
+    """
     family, pairs = run.family, lower_mask(run.family.size, bool)
     cost = run.model.cost + _rounding(run) * family.freedom
     gaps = squared_gaps(stacks.diagonals(run.model.rotated))[pairs]
@@ -192,4 +203,4 @@ def _deviance(run: Run) -> float:
 
 
 def _rounding(run: Run) -> float:
-    return max(run.family.noise.rounding, 1e-100)
+    return max(run.family.commutator_noise.rounding, 1e-100)

@@ -205,7 +205,7 @@ def _in_given_units(given: Family, family: Family, eigenvalues: Array) -> Array:
 def _explained_backward_error(family: Family, noise: NoiseModel) -> float:
     """Return the largest backward error that the noise explains."""
     norms = safe_norm(family.matrices, axis=(1, 2))
-    variance = max(noise.upper_variance, family.noise.variance)
+    variance = max(noise.upper_variance, family.commutator_noise.variance)
     noise_norms = variance**0.5 * family.size * family.scale / np.sqrt(family.weights)
     shares = noise_norms / np.where(norms > 0, norms, np.inf)
     return verdicts.UNEXPLAINED**0.5 * float(safe_norm(shares)) + EXACT

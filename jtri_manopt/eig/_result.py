@@ -20,6 +20,9 @@ Span: TypeAlias = Callable[[Array], Array | None] | None
 class Cluster:
     """Joint eigenvalues that are equal to within the noise.
 
+    A repeat is reported only if it stands apart from the other eigenvalues. Under
+    noise that takes some thirty standard errors; nearer ones are left distinct.
+
     Attributes
     ----------
     indices : tuple of int
@@ -79,7 +82,7 @@ class EigResult:
     method : str
         Which estimate the eigenvalues are.
     refined : bool
-        Whether they are a least-squares fit with a full eigenbasis.
+        Whether they were fitted with a full eigenbasis, and are no mere diagonals.
     relative_residual : float
         That of the triangularization, on the matrices as scaled and weighted.
     status : Status

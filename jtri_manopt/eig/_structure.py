@@ -13,10 +13,12 @@ from jtri_manopt._triangular import (
 )
 from jtri_manopt.eig._clusters import cluster_labels, residual_allowance
 from jtri_manopt.eig._noise_model import NoiseModel
+from jtri_manopt.schur import sorting_rotation
 from jtri_manopt.solve import Run
 
 # Past this condition number an inverse has at most three correct digits.
-_DEPENDENT = 1e13
+_LARGEST_CONDITION = 1e13
+DEPENDENT = "the eigenvectors are dependent to working precision"
 NOT_COMMUTING = "the matrices do not commute"
 
 
@@ -68,31 +70,20 @@ def defective(multiplicity: int, is_infinite: bool = False) -> str:
 def invariant_subspace(basis: Array, triangles: Array, members: Array) -> Array:
     """Return columns, (d, m), that span the invariant subspace of some diagonals.
 
-    ``triangles`` is the stack in ``basis``. This solves ``T_n R = R S_n`` from the
-    last row up, with ``R = I`` in the members' rows, which thereby give the ``S_n``.
+    ``triangles`` is the stack in ``basis``. Rotations move the members to the front.
     """
-    size, count, _ = triangles.shape
-    columns = np.eye(size, dtype=triangles.dtype)[:, members]
-    restricted = np.zeros((len(members), count, len(members)), triangles.dtype)
-    for row in range(max(members), -1, -1):
-        image = triangles[row, :, row:] @ columns[row:]
-        later = members > row
-        if row in members:
-            restricted[members == row] = image
-            continue
-        shifted = restricted[later][:, :, later]
-        stacks.diagonals(shifted)[:] -= triangles[row, :, row, None]
-        equations = shifted.reshape(len(shifted), -1).T
-        columns[row, later] = np.linalg.lstsq(equations, image[:, later].ravel(), 0)[0]
-    return basis @ columns
+    ranks = np.isin(np.arange(len(triangles)), members, invert=True).astype(int)
+    return basis @ sorting_rotation(triangles, ranks)[:, : len(members)]
 
 
 def _commutators_are_noise(run: Run, variance: float) -> bool:
-    noise = run.family.noise
+    noise = run.family.commutator_noise
     return (
         noise.is_exact
-        or noise.commutator_variance <= noise.margin * variance
-        or verdicts.could_be_noise(run.family, run.model, noise.commutator_variance, 1)
+        or noise.variance_if_commuting <= noise.margin * variance
+        or verdicts.could_be_noise(
+            run.family, run.model, noise.variance_if_commuting, 1
+        )
     )
 
 
@@ -127,6 +118,6 @@ def _eigenvectors(run: Run, labels: Array, variance: float) -> tuple[Array, str]
         if residuals[-len(members)] > 4 * allowance + 2 * scatter:
             reason = defective(len(members))
             basis[:, members] = vectors[:, -1:]
-    if not reason and not np.linalg.cond(basis) < _DEPENDENT:
-        reason = "the eigenvectors are dependent to working precision"
+    if not reason and not np.linalg.cond(basis) < _LARGEST_CONDITION:
+        reason = DEPENDENT
     return run.model.point @ basis, reason

@@ -2,7 +2,12 @@
 
 from jtri_manopt.schur._exact_block import ExactForm, full_balance, solve_block
 from jtri_manopt.schur._joint_schur import joint_schur, minimize_cost
-from jtri_manopt.schur._order import Order, checked_order, permutation_of
+from jtri_manopt.schur._order import (
+    Order,
+    checked_order,
+    permutation_of,
+    sorting_rotation,
+)
 from jtri_manopt.schur._split import by_blocks, entry_errors, joined, split
 from jtri_manopt.schur._subspaces import DEVIATES
 from jtri_manopt.schur._triangularize import in_best_field, triangularize
@@ -21,6 +26,7 @@ __all__ = [
     "minimize_cost",
     "permutation_of",
     "solve_block",
+    "sorting_rotation",
     "split",
     "triangularize",
 ]

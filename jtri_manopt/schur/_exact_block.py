@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy.linalg
 
 from jtri_manopt._base.linalg import (
     Array,
@@ -11,18 +11,28 @@ from jtri_manopt._base.linalg import (
     binary_scale,
     cluster_means,
     graded_orthonormal_factor,
+    matching,
     orthonormal_factor,
     patternless,
     squared_gaps,
     squared_modulus,
 )
-from jtri_manopt._triangular import EVEN, Family, lapack_balance, stacks, verdicts
+from jtri_manopt._triangular import (
+    EVEN,
+    Family,
+    lapack_balance,
+    pencil_start,
+    stacks,
+    verdicts,
+)
 from jtri_manopt.schur._subspaces import DEVIATES, invariant_subspaces
 from jtri_manopt.schur._triangularize import in_best_field
 from jtri_manopt.solve import Runner
 
 # A fit is worth its time where conditioning costs the quotients a digit.
 _WORTH_POLISHING = 10.0
+# Where the fit gains at all, it converges quadratically.
+_POLISHING_STEPS = 8
 
 
 class ExactForm(NamedTuple):
@@ -73,11 +83,21 @@ def solve_block(
         ratios = ratios / units[:, None, None]
         family, variances = Family(matrices * ratios), (errors * ratios) ** 2
         form: ExactForm | None
-        if family.noise.is_exact or family.noise.commutator_variance <= _mean_variance(
-            family, variances
+        if (
+            family.commutator_noise.is_exact
+            or family.commutator_noise.variance_if_commuting
+            <= _mean_variance(family, variances)
         ):
-            form = _solve_commuting(family, variances, rng, polish_up_to)
-        elif family.noise.is_exactly_nilpotent:
+            form = _solve_commuting(family, variances, rng)
+            if balance.max() > balance.min():
+                # A graded flag keeps its digits only if its columns are pivoted.
+                graded = balance[:, None] * form.right
+                form = _in_order(
+                    form, scipy.linalg.qr(graded, mode="r", pivoting=True)[1]
+                )
+            if size <= polish_up_to:
+                form = _polished(form, family, variances, rng)
+        elif family.commutator_noise.is_exactly_nilpotent:
             form = _solve_by_fit(family, variances, rng)
         else:
             continue
@@ -116,47 +136,78 @@ def _mean_variance(family: Family, variances: Array) -> float:
 
 
 def _solve_commuting(
-    family: Family, variances: Array, rng: np.random.Generator, polish_up_to: float
+    family: Family, variances: Array, rng: np.random.Generator
 ) -> ExactForm:
+    """Take two-sided quotients, whose error is of second order in the vectors'."""
     matrices = family.matrices
     if not _explain_commutators(matrices, variances):
-        variances = variances + family.noise.commutator_variance * family.scale**2
+        variances = (
+            variances + family.commutator_noise.variance_if_commuting * family.scale**2
+        )
     right, left, labels = invariant_subspaces(matrices, variances, rng)
-    lengths = np.linalg.norm(right, axis=0)
-    right, left = (
-        right / lengths,
-        left * (lengths / (left.T * right).sum(axis=0))[:, None],
-    )
+    right /= np.linalg.norm(right, axis=0)
+    left /= (left.T * right).sum(axis=0)[:, None]
 
-    # Two-sided quotients: their error is of second order in that of the vectors.
     modal = stacks.transform(left, np.ascontiguousarray(matrices.swapaxes(0, 1)), right)
     eigenvalues = cluster_means(stacks.diagonals(modal), labels)
     spread = (squared_modulus(left) @ variances * squared_modulus(right).T).sum(axis=2)
-    errors = np.sqrt(cluster_means(spread, labels))
     same = labels[:, None] == labels
     if family.count > 1:
         correction = _correction(modal, eigenvalues, same)
         right, left = right + right @ correction, left - correction @ left
-
-    flag = orthonormal_factor(right)
-    even_errors = np.sqrt(variances.mean(axis=(1, 2)))[:, None] + 1e-150
-    losses = (errors / even_errors).max(axis=0)
-    # The fit's errors are even, so it would harm an eigenvalue with a far smaller one.
-    if (
-        family.count > 1
-        and len(set(labels)) == family.size <= polish_up_to
-        and losses.max() > _WORTH_POLISHING
-        and losses.min() > 1 / _WORTH_POLISHING
-    ):
-        field = family.over_complex() if np.iscomplexobj(flag) else family
-        polished = Runner().run(field, flag).model.point
-        diagonals = family.diagonals(polished)
-        if (np.abs(diagonals - eigenvalues) <= DEVIATES * errors).all():
-            eigenvalues, flag = diagonals, polished
-    scales = np.ones(right.shape)
     return ExactForm(
-        eigenvalues, errors, labels, right, left, flag, np.triu(same, 1), scales
+        eigenvalues=eigenvalues,
+        errors=np.sqrt(cluster_means(spread, labels)),
+        labels=labels,
+        right=right,
+        left=left,
+        flag=orthonormal_factor(right),
+        coupled=np.triu(same, 1),
+        vector_scales=np.ones(right.shape),
     )
+
+
+def _in_order(form: ExactForm, order: Array) -> ExactForm:
+    """Permute a commuting form's columns. Those of one cluster keep their order."""
+    for label in np.flatnonzero(np.bincount(form.labels) > 1):
+        order[form.labels[order] == label] = np.flatnonzero(form.labels == label)
+    return form._replace(
+        eigenvalues=form.eigenvalues[:, order],
+        errors=form.errors[:, order],
+        labels=form.labels[order],
+        right=form.right[:, order],
+        left=form.left[order],
+        flag=orthonormal_factor(form.right[:, order]),
+        coupled=form.coupled[np.ix_(order, order)],
+    )
+
+
+def _polished(
+    form: ExactForm, family: Family, variances: Array, rng: np.random.Generator
+) -> ExactForm:
+    """Fit the flag if the eigenvectors are ill-conditioned, and take its diagonals.
+
+    The matrices together can fix an eigenvalue far better than any one of them does.
+    """
+    even_errors = np.sqrt(variances.mean(axis=(1, 2)))[:, None] + 1e-150
+    losses = (form.errors / even_errors).max(axis=0)
+    # The fit's errors are even, so it would harm an eigenvalue with a far smaller one.
+    if losses.max() < _WORTH_POLISHING or losses.min() < 1 / _WORTH_POLISHING:
+        return form
+    family = family.over_complex() if np.iscomplexobj(form.flag) else family
+    model, is_simple = family.linearize(form.flag), len(set(form.labels)) == family.size
+    if not verdicts.is_exact(family, model):
+        rival = family.linearize(pencil_start(family.stack, rng)[0])
+        model = min(model, rival, key=lambda each: each.cost)
+    elif not is_simple:
+        return form
+    solver = Runner(options={"max_iterations": _POLISHING_STEPS})
+    flag = solver.run(family, model.point).model.point
+    diagonals = family.diagonals(flag)
+    form = _in_order(form, matching(form.eigenvalues, diagonals))._replace(flag=flag)
+    diagonals = cluster_means(diagonals, form.labels)
+    agrees = (np.abs(diagonals - form.eigenvalues) <= DEVIATES * form.errors).all()
+    return form._replace(eigenvalues=diagonals) if agrees and family.count > 1 else form
 
 
 def _explain_commutators(matrices: Array, variances: Array) -> bool:
@@ -201,9 +252,8 @@ def _solve_by_fit(
     # A generic pencil has the family's multiplicities, and commutes with itself.
     beta = patternless(family.count)
     pencil = Family(np.tensordot(beta, family.matrices, 1)[None])
-    alone = _solve_commuting(pencil, np.tensordot(beta**2, variances, 1)[None], rng, 0)
-    distances = np.abs((beta @ diagonals)[:, None] - alone.eigenvalues)
-    order = linear_sum_assignment(distances)[1]
+    alone = _solve_commuting(pencil, np.tensordot(beta**2, variances, 1)[None], rng)
+    order = matching(alone.eigenvalues, (beta @ diagonals)[None])
     labels, errors = alone.labels[order], alone.errors[:, order]
     return ExactForm(
         eigenvalues=cluster_means(diagonals, labels),

@@ -5,13 +5,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import (
     Array,
+    matching,
     reorthonormalize,
-    squared_gaps,
     squared_norm,
 )
 from jtri_manopt._triangular import verdicts
@@ -54,7 +53,7 @@ def reordered(run: Run, runner: Runner, order: Any) -> Run:
 def _permuted(run: Run, runner: Runner, permutation: Array) -> Run:
     if (np.diff(permutation) > 0).all():
         return run
-    rotation = _bubble_sort(run.model.rotated, np.argsort(permutation))
+    rotation = sorting_rotation(run.model.rotated, np.argsort(permutation))
     start = reorthonormalize(run.model.point @ rotation)
     moved = runner.run(run.family, start)
     family = run.family
@@ -82,7 +81,7 @@ def _refusal(symptom: str) -> ValueError:
     )
 
 
-def _bubble_sort(stack: Array, ranks: Array) -> Array:
+def sorting_rotation(stack: Array, ranks: Array) -> Array:
     """Return the rotation that sorts the diagonals by rank, through adjacent swaps.
 
     If a family allows two orders, it allows each one that this passes through.
@@ -107,8 +106,6 @@ def _bubble_sort(stack: Array, ranks: Array) -> Array:
 
 def _lines_up(found: Array, wanted: Array, norm: float) -> bool:
     """Test that no other matching of the columns is much closer."""
-    size = found.shape[1]
-    distances = squared_gaps(np.hstack([found, wanted]))[:size, size:]
-    closest = distances[linear_sum_assignment(distances)].sum()
+    closest = squared_norm(found[:, matching(found, wanted)] - wanted)
     # The computed values of a defective eigenvalue scatter, and have no order.
     return squared_norm(found - wanted) <= 10 * closest + (1e-3 * norm) ** 2

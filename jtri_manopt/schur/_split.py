@@ -32,19 +32,24 @@ def split(
     ``scaled`` is the family after `scale`, whose commutators tell the two apart.
     Ill-conditioned blocks up to the size ``polish_up_to`` end with a fit.
     """
-    is_exact = scaled.noise.is_exact or scaled.noise.is_exactly_nilpotent
+    is_exact = (
+        scaled.commutator_noise.is_exact or scaled.commutator_noise.is_exactly_nilpotent
+    )
     if not is_exact or (errors := entry_errors(family, stated_noise)) is None:
         return None
     solve = partial(solve_block, rng=rng, polish_up_to=polish_up_to)
     form = _split_matrices(family.matrices, errors, solve)
     if form is None or (output == "real" and np.iscomplexobj(form.flag)):
         return None
-    return form._replace(commutes=form.commutes and scaled.noise.is_exact)
+    return form._replace(commutes=form.commutes and scaled.commutator_noise.is_exact)
 
 
 def entry_errors(family: Family, stated_noise: float | None) -> Array | None:
     """Return each entry's standard error, (N, d, d), if rounding is all there is."""
-    is_noisy = stated_noise and stated_noise / family.scale > family.noise.rounding**0.5
+    is_noisy = (
+        stated_noise
+        and stated_noise / family.scale > family.commutator_noise.rounding**0.5
+    )
     if is_noisy or not family.weights.all():
         return None
     errors = (ROUNDING / DEVIATES + family.precision) * np.abs(family.matrices)
@@ -149,10 +154,14 @@ def _with_repeats_merged(form: ExactForm, block_sizes: list[int]) -> ExactForm:
     blocks = np.repeat(np.arange(len(block_sizes)), block_sizes)[firsts]
     is_infinite = np.isinf(values[0])
     values, errors = np.where(is_infinite, 0, values), np.where(is_infinite, 0, errors)
-    agree = (blocks[:, None] != blocks) & (is_infinite[:, None] == is_infinite)
+    agree = is_infinite[:, None] == is_infinite
     for row, row_errors in zip(values, errors, strict=True):
         limits = DEVIATES * np.hypot(row_errors[:, None], row_errors)
         agree &= np.abs(row[:, None] - row) <= limits
+    # One that is in doubt even within its own block is no evidence of a repeat.
+    is_neighbour = blocks[:, None] == blocks
+    is_resolved = (agree & is_neighbour).sum(axis=0) == 1
+    agree &= ~is_neighbour & is_resolved & is_resolved[:, None]
 
     groups: list[list[int]] = []
     vagueness = (errors / binary_scale(errors, axis=1)[:, None]).sum(axis=0)

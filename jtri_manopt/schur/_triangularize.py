@@ -5,6 +5,7 @@ import scipy.linalg
 
 from jtri_manopt._base.linalg import (
     Array,
+    lower_mask,
     orthonormal_factor,
     phase,
     squared_gaps,
@@ -21,6 +22,7 @@ from jtri_manopt._triangular import (
     triangular_conditions,
     verdicts,
 )
+from jtri_manopt.schur._subspaces import invariant_subspaces
 from jtri_manopt.solve import Run, Runner
 
 
@@ -37,11 +39,11 @@ def triangularize(
     """
 
     def attempt(scaled: Family) -> Run:
-        solver = runner if scaled is family else runner.internal_solver()
+        solver = runner if scaled.is_unscaled else runner.internal_solver()
         return in_best_field(scaled, solver, rng, may_go_complex=output == "auto")
 
     def misfit(run: Run) -> float:
-        return run.model.cost / run.family.noise.variance
+        return run.model.cost / run.family.commutator_noise.variance
 
     first = attempt(scaled)
     # A real basis that the user insists on is the answer, however it fits.
@@ -56,7 +58,7 @@ def in_best_field(
     family: Family, runner: Runner, rng: np.random.Generator, may_go_complex: bool
 ) -> Run:
     """Run from the default start. Stay real if that fits as well, up to the noise."""
-    start, has_pairs = default_start(family, rng)
+    family, start, has_pairs = _start(family, rng)
     if not (may_go_complex and _may_have_complex_eigenvalues(family)):
         return runner.run(family, start)
 
@@ -95,6 +97,33 @@ def from_given_start(
     return run
 
 
+def _start(family: Family, rng: np.random.Generator) -> tuple[Family, Array, bool]:
+    """Return `default_start`, or a flag that is fit for multiple eigenvalues.
+
+    Noise spreads a Jordan block of size m by its m-th root, and a pencil's basis is
+    that far off. It shows as a large residual, which hides a gap.
+    """
+    start, has_pairs = default_start(family, rng)
+    if (
+        family.is_hermitian
+        or family.commutator_noise.may_not_commute
+        or family.size < 2
+    ):
+        return family, start, has_pairs
+    model = family.linearize(start)
+    gaps = squared_gaps(stacks.diagonals(model.rotated))[lower_mask(family.size, bool)]
+    if model.cost <= max(gaps.min(), verdicts.explained_cost(family)):
+        return family, start, has_pairs
+    matrices = family.stack.swapaxes(0, 1)
+    variances = np.full(matrices.shape, family.commutator_noise.variance)
+    right, _, labels = invariant_subspaces(matrices, variances, rng)
+    if len(set(labels)) < family.size and right.dtype == start.dtype:
+        flag = orthonormal_factor(right)
+        if family.linearize(flag).cost < model.cost:
+            return family.replace(has_repeats=True), flag, False
+    return family, start, has_pairs
+
+
 def _was_cut_short(run: Run) -> bool:
     """Test whether the user's callback or time limit ended the run."""
     return run.result.status in (Status.CALLBACK, Status.MAX_TIME)
@@ -105,15 +134,16 @@ def _may_have_complex_eigenvalues(family: Family) -> bool:
 
 
 def _complex_run(family: Family, runner: Runner, rng: np.random.Generator) -> Run:
-    family = family.over_complex()
-    return runner.run(family, default_start(family, rng)[0])
+    family, start, _ = _start(family.over_complex(), rng)
+    return runner.run(family, start)
 
 
 def _is_unexplained(run: Run, has_pairs: bool) -> bool:
     """Test for too much residual: overall, or in the one entry that a pair fills."""
     family, model = run.family, run.model
     return not _was_cut_short(run) and (
-        verdicts.exceeds(family, model, family.noise.triangular_variance)
+        model.cost
+        > verdicts.explained_cost(family, family.commutator_noise.triangular_variance)
         or (has_pairs and verdicts.stands_out(family, model))
     )
 
@@ -126,7 +156,9 @@ def _random_pencil(family: Family, rng: np.random.Generator) -> Array:
 def _pencil_has_complex_eigenvalues(family: Family, rng: np.random.Generator) -> bool:
     real_form = scipy.linalg.schur(_random_pencil(family, rng), check_finite=False)
     triangle, _ = scipy.linalg.rsf2csf(*real_form, check_finite=False)
-    return _has_complex_eigenvalues(triangle[:, None], family.noise.triangular_variance)
+    return _has_complex_eigenvalues(
+        triangle[:, None], family.commutator_noise.triangular_variance
+    )
 
 
 def _run_has_complex_eigenvalues(run: Run) -> bool:

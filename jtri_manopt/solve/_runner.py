@@ -12,7 +12,8 @@ from pymanopt.optimizers.optimizer import Optimizer
 from jtri_manopt._base.linalg import Array
 from jtri_manopt._base.progress import progress_bar
 from jtri_manopt._base.pymanopt_private import options_of, with_options
-from jtri_manopt._triangular import Family, SchurModel
+from jtri_manopt._base.status import Status
+from jtri_manopt._triangular import Family, SchurModel, verdicts
 from jtri_manopt.optimizers import (
     Callback,
     Descent,
@@ -20,6 +21,7 @@ from jtri_manopt.optimizers import (
     Result,
     check_problem,
     descend,
+    stopping_criterion,
 )
 from jtri_manopt.problem import problem_of
 from jtri_manopt.solve._foreign import run_foreign
@@ -53,7 +55,13 @@ class Runner:
 
     def run(self, family: Family, start: Array) -> Run:
         """Minimize a triangularization cost from an orthonormal start; never warn."""
-        result, model = self.minimize(family, start)
+        if family.has_repeats and not self._explicit & {
+            "tolerance",
+            "min_gradient_norm",
+        }:
+            result, model = self._minimize_to_noise(family, start)
+        else:
+            result, model = self.minimize(family, start)
         return Run(family, result, model or family.linearize(result.point))
 
     def internal_solver(self) -> "Runner":
@@ -83,6 +91,32 @@ class Runner:
                 optimizer, problem, start, self._explicit, self._run_options, observer
             )
             return result, None
+
+    def _minimize_to_noise(self, family: Family, start: Array) -> tuple[Result, Any]:
+        """Converge once the noise explains the cost, and a step gains under a variance.
+
+        At a multiple eigenvalue the minimum is a flat, curved valley. A run would crawl
+        along it for hundreds of steps, and only fit the noise.
+        """
+        explained = verdicts.explained_cost(family) * family.scale * family.scale
+        last_cost, is_settled = np.inf, False
+
+        def observe(state: Iteration) -> Any:
+            nonlocal last_cost, is_settled
+            gain, last_cost = last_cost - state.cost, state.cost
+            is_small = 0 < gain * family.freedom < state.cost
+            is_settled = is_small and state.cost <= explained
+            return (self._callback is not None and self._callback(state)) or is_settled
+
+        observed = copy.copy(self)
+        observed._callback = observe  # noqa: SLF001 (a copy of this runner)
+        result, model = observed.minimize(family, start)
+        if is_settled:
+            result.status = Status.CONVERGED
+            result.stopping_criterion = stopping_criterion(
+                result.status, result.iterations, result.time
+            )
+        return result, model
 
     @contextmanager
     def _observer(self) -> Iterator[Callback | None]:
