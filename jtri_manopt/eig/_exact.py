@@ -247,13 +247,13 @@ def _back_substituted(
 def _tolerances(matrices: Array) -> Array:
     """Return how far off each entry may be, (N, d, d), if it was computed.
 
-    That is a share of its own size, or all of it if it is dust beside a diagonal.
+    That is a share of its own size, and a diagonal's rounding if it is dust.
     """
     sizes = np.abs(matrices)
     largest = binary_scale(sizes, axis=(1, 2))[:, None]
     diagonals = (np.einsum("nii->ni", sizes) / largest).max(axis=0)
     dust = ROUNDING * largest[..., None] * np.maximum(diagonals[:, None], diagonals)
-    return np.where(sizes <= dust, sizes, EXACT * sizes)
+    return EXACT * sizes + dust * ((sizes > 0) & (sizes <= dust)).any(axis=0)
 
 
 def _flag_is_eigenbasis(matrices: Array, form: ExactForm) -> bool:

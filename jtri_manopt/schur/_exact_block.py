@@ -191,15 +191,18 @@ def _polished(
     """
     even_errors = np.sqrt(variances.mean(axis=(1, 2)))[:, None] + 1e-150
     losses = (form.errors / even_errors).max(axis=0)
+    is_simple = len(set(form.labels)) == family.size
     # The fit's errors are even, so it would harm an eigenvalue with a far smaller one.
-    if losses.max() < _WORTH_POLISHING or losses.min() < 1 / _WORTH_POLISHING:
+    if losses.min() < 1 / _WORTH_POLISHING or (
+        is_simple and losses.max() < _WORTH_POLISHING
+    ):
         return form
     family = family.over_complex() if np.iscomplexobj(form.flag) else family
-    model, is_simple = family.linearize(form.flag), len(set(form.labels)) == family.size
+    model = family.linearize(form.flag)
     if not verdicts.is_exact(family, model):
         rival = family.linearize(pencil_start(family.stack, rng)[0])
         model = min(model, rival, key=lambda each: each.cost)
-    elif not is_simple:
+    elif not is_simple:  # Steps would spread a multiple eigenvalue again.
         return form
     solver = Runner(options={"max_iterations": _POLISHING_STEPS})
     flag = solver.run(family, model.point).model.point

@@ -55,9 +55,10 @@ def invariant_subspaces(
         means = np.einsum("nii->n", block) / len(members)
         centred = block - means[:, None, None] * identity(len(members))
         # In these units no entry has a standard error above 1.
-        centred /= np.sqrt(block_variances.max(axis=(1, 2), keepdims=True)) + 1e-150
+        units = np.sqrt(block_variances.max(axis=(1, 2), keepdims=True)) + 1e-140
+        centred /= units
         groups: list[Array]
-        if _is_nilpotent(centred):
+        if _is_nilpotent(centred, block_variances / units**2):
             labels[members] = members.min()
             basis, groups = _common_flag(centred), []
         else:
@@ -75,23 +76,28 @@ def invariant_subspaces(
     return right, left, labels
 
 
-def _is_nilpotent(centred: Array) -> bool:
-    """Test whether matrices with errors of size 1 can have only the eigenvalue zero.
+def _is_nilpotent(centred: Array, variances: Array) -> bool:
+    """Test whether matrices with these errors can have only the eigenvalue zero.
 
     That holds if ``tr Cᵏ = 0`` for all k. Unlike the eigenvalues, these traces are
-    smooth: an error ``Δ`` changes ``Cᵏ`` by about ``Σ_j Cʲ Δ Cᵏ⁻¹⁻ʲ``.
+    smooth: an error ``Δ`` changes them by ``k tr(Cᵏ⁻¹ Δ)``.
     """
-    size, norms = centred.shape[1], np.linalg.norm(centred, axis=(1, 2))
-    not_zero = norms > DEVIATES * size
-    centred, errors = centred[not_zero], 1 / norms[not_zero]
-    power = centred = centred * errors[:, None, None]
-    power_norms = [np.ones(len(centred))] * 2
-    for _ in range(size - 1):
-        limits = DEVIATES * errors * np.multiply(power_norms, power_norms[::-1]).sum(0)
-        if (np.abs(np.einsum("nij,nji->n", power, centred)) > limits).any():
-            return False
-        power = power @ centred
-        power_norms.append(np.linalg.norm(power, axis=(1, 2)))
+    for matrix, variance in zip(centred, variances, strict=True):
+        if (squared_modulus(matrix) <= DEVIATES**2 * variance).all():
+            continue
+        norm = np.linalg.norm(matrix)
+        matrix, variance = matrix / norm, variance / norm**2
+        power, energies, roundings = matrix, [], []
+        for k in range(2, len(matrix) + 1):
+            energies.append(squared_modulus(power))
+            spread = k**2 * np.vdot(energies[-1].T, variance)
+            # Each earlier product left a rounding error, which the later ones carry.
+            for energy, rounding in zip(energies[-2::-1], roundings, strict=True):
+                spread += np.vdot(energy.T, rounding)
+            if abs((power.T * matrix).sum()) > DEVIATES * spread**0.5 + 1e-150:
+                return False
+            power = power @ matrix
+            roundings.append(EPS**2 * len(matrix) * energies[-1] @ energies[0])
     return True
 
 
