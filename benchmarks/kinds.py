@@ -155,7 +155,7 @@ def hamming_scheme(rng):
     return matrices[:, order][..., order], matrices[:, 0] @ (-1) ** (bits @ bits.T)
 
 
-def _birth_and_death(rng, size):
+def birth_and_death(rng, size):
     """Return a reversible chain's rate matrix, and its eigenvalues."""
     up, down = rng.uniform(0.2, 2, (2, size - 1))
     rates = np.diag(up, 1) + np.diag(down, -1)
@@ -166,7 +166,7 @@ def _birth_and_death(rng, size):
 
 def markov_chain(rng):
     """Take the transition matrices of one chain over several times."""
-    (rates, spectrum), times = _birth_and_death(rng, 8), np.c_[[0.01, 0.3, 2]]
+    (rates, spectrum), times = birth_and_death(rng, 8), np.c_[[0.01, 0.3, 2]]
     return scipy.linalg.expm(times[..., None] * rates), np.exp(times * spectrum)
 
 
@@ -263,7 +263,7 @@ def lagged_covariances(rng):
 
 def counted_transitions(rng):
     """Estimate a chain's transition matrices from 10,000 runs out of each state."""
-    (rates, spectrum), times = _birth_and_death(rng, 5), np.c_[[0.2, 0.5, 1]]
+    (rates, spectrum), times = birth_and_death(rng, 5), np.c_[[0.2, 0.5, 1]]
     exact = scipy.linalg.expm(times[..., None] * rates)
     return rng.multinomial(10_000, exact) / 10_000, np.exp(times * spectrum)
 

@@ -1,7 +1,5 @@
 """Common eigenvectors of a stack, and the stack in their basis."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -87,27 +85,22 @@ class Eigenbasis:
         self.eigenvalues = diagonals(self.rest).copy()
         diagonals(self.rest)[:] = 0
 
-    @cached_property
-    def gaps(self) -> Array:
-        """The squared joint gaps, (d, d), with an infinite diagonal."""
-        gaps = squared_gaps(self.eigenvalues)
-        np.fill_diagonal(gaps, np.inf)
-        return gaps
-
-    def correction(self, free: Array | bool = True) -> Array:
+    def correction(self, labels: Array) -> Array:
         """Return the ``E``, (d, d), for which ``X (I + E)`` cancels most of `rest`.
 
-        Only the entries marked ``free`` are used.
+        Columns with one label are not mixed.
         """
         pull = gap_weighted(self.rest, self.eigenvalues)
-        step = np.zeros_like(pull)
-        return np.divide(-pull, self.gaps, out=step, where=free & (self.gaps > 0))
+        gaps = squared_gaps(self.eigenvalues)
+        is_free = (labels[:, None] != labels) & (gaps > 0)
+        return np.divide(-pull, gaps, out=np.zeros_like(pull), where=is_free)
 
-    def leftover(self, correction: Array) -> Array:
-        """Return the energy, (d, d), that a correction leaves to first order."""
+    def leftover(self, labels: Array) -> Array:
+        """Return the energy, (d, d), that the correction leaves to first order."""
         gaps = self.eigenvalues.T[:, :, None] - self.eigenvalues
-        return squared_modulus(self.rest + gaps * correction[:, None]).sum(axis=1)
+        rest = self.rest + gaps * self.correction(labels)[:, None]
+        return squared_modulus(rest).sum(axis=1)
 
-    def corrected(self, correction: Array) -> Array:
+    def corrected(self, labels: Array) -> Array:
         """Return ``X (I + E)``."""
-        return self.vectors + self.vectors @ correction
+        return self.vectors + self.vectors @ self.correction(labels)

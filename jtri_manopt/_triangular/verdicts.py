@@ -103,20 +103,6 @@ def normal_allowance(count: int, size: int, freedom: int) -> float:
     return entries * min(max(variance_ratio_limit(entries, freedom), 2), 4)
 
 
-def could_be_noise(
-    family: Family, model: SchurModel, variance: float, freedom: int
-) -> bool:
-    """Test whether another estimate of the variance agrees with this residual.
-
-    With few degrees of freedom an F-test allows more than `UNEVEN`, unless that
-    would call a residual noise that is a good part of the matrices.
-    """
-    limit = UNEVEN
-    if variance * freedom < (0.05 * family.norm) ** 2:
-        limit = max(limit, variance_ratio_limit(freedom, family.freedom))
-    return variance <= limit * residual_variance(family, model)
-
-
 def are_uneven(
     energies: Array, freedoms: Array, false_alarm: float, copies: Array | float = 1.0
 ) -> Array:

@@ -253,8 +253,8 @@ def _block_vectors(model: SchurModel, labels: Array) -> Array:
     )
     for _ in range(_BLOCK_STEPS):
         basis = ApproximateEigenbasis(model.rotated, vectors)
-        step = basis.correction(~same)
-        vectors = basis.corrected(step)
+        step = basis.correction(labels)
+        vectors = basis.vectors + basis.vectors @ step
         if not squared_norm(step) > 1e-8 * model.cost / (model.energy or 1.0):
             break
     for label in np.flatnonzero(np.bincount(labels) > 1):

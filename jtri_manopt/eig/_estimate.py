@@ -15,7 +15,13 @@ from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import Eigenbasis, Family, SchurModel, stacks, verdicts
 from jtri_manopt.eig._eigen_model import DENSE_SIZE, EigenModel
 from jtri_manopt.eig._noise_model import NoiseModel
-from jtri_manopt.eig._structure import Structure
+from jtri_manopt.eig._structure import (
+    DIAGONALS,
+    LEAST_SQUARES,
+    QUOTIENTS,
+    UNITARY,
+    Structure,
+)
 from jtri_manopt.optimizers import (
     GaussNewton,
     Linearization,
@@ -61,17 +67,30 @@ class Estimate(NamedTuple):
     status: Status = Status.CONVERGED
 
 
-def estimate_eigenvalues(
+def choose_method(
     run: Run, noise: NoiseModel, structure: Structure, refine: bool
+) -> str:
+    """Name the best estimate that the structure and the noise allow."""
+    if structure.is_normal:
+        return UNITARY
+    if not refine or structure.reason:
+        return DIAGONALS
+    if _is_white_in_eigenbasis(run, noise, structure):
+        return QUOTIENTS
+    is_refinable = np.linalg.cond(structure.vectors) <= LARGEST_REFINABLE_CONDITION
+    return LEAST_SQUARES if is_refinable else DIAGONALS
+
+
+def estimate_eigenvalues(
+    run: Run, noise: NoiseModel, structure: Structure, method: str
 ) -> Estimate:
-    """Return the best estimate that the structure and the noise allow."""
+    """Return the estimate of this name; any other name gives the diagonals."""
     if structure.is_normal:
         return _from_unitary_basis(run, structure)
-    if refine and not structure.reason:
-        if quotients := _from_quotients(run, noise, structure):
-            return quotients
-        if np.linalg.cond(structure.vectors) <= LARGEST_REFINABLE_CONDITION:
-            return _from_least_squares(run.family, structure)
+    if method == QUOTIENTS:
+        return _from_quotients(run.family, noise, structure)
+    if method == LEAST_SQUARES:
+        return _from_least_squares(run.family, structure)
     return _from_diagonals(run, noise, structure)
 
 
@@ -103,7 +122,7 @@ def _from_diagonals(run: Run, noise: NoiseModel, structure: Structure) -> Estima
     # Without commuting, equal diagonals need not be neighbours in any flag.
     labels = structure.labels if structure.commutes else np.arange(run.family.size)
     return Estimate(
-        "triangular diagonals",
+        DIAGONALS,
         cluster_means(stacks.diagonals(run.model.rotated), labels),
         structure.vectors,
         _per_freedom(run.model.cost, run.family.freedom),
@@ -135,7 +154,7 @@ def _from_unitary_basis(run: Run, structure: Structure) -> Estimate:
     is_symmetric = family.is_hermitian and family.matrices.dtype.kind != "c"
     gains = (2 if is_symmetric else 1) / np.bincount(labels)[labels]
     return Estimate(
-        "least squares, with a unitary basis",
+        UNITARY,
         eigenvalues.real if family.is_hermitian else eigenvalues,
         structure.vectors,
         _per_freedom(run.model.cost, family.freedom),
@@ -143,45 +162,48 @@ def _from_unitary_basis(run: Run, structure: Structure) -> Estimate:
     )
 
 
-def _from_quotients(
-    run: Run, noise: NoiseModel, structure: Structure
-) -> Estimate | None:
-    """Return the Rayleigh quotients, if the noise is nearer white in the eigenbasis.
+def _is_white_in_eigenbasis(run: Run, noise: NoiseModel, structure: Structure) -> bool:
+    """Test whether the noise is nearer white in the eigenbasis than as it was given.
 
     White noise of variance ``s²`` shows there as ``s² κ_i²``, and noise that is white
     there as about ``s²``. The rule is at their geometric middle, but never within
     what chance allows white noise.
     """
-    family, labels = run.family, structure.labels
+    family = run.family
     if not family.freedom or verdicts.is_exact(family, run.model):
-        return None
-    are_distinct = labels[:, None] != labels
+        return False
     basis = Eigenbasis(family.stack, structure.vectors)
-    correction = basis.correction(are_distinct)
-    variances = _quotient_variances(basis.leftover(correction), family.count)
-    gains = variances / noise.upper_variance
+    gains = _quotient_variances(basis, structure.labels) / noise.upper_variance
     chance = verdicts.variance_ratio_limit(family.freedom, family.freedom)
     limits = basis.conditions**2 / np.maximum(basis.conditions, chance)
-    if not np.median(limits / gains) > 1:
-        return None
-    basis = Eigenbasis(family.stack, basis.corrected(correction))
+    return bool(np.median(limits / gains) > 1)
+
+
+def _from_quotients(
+    family: Family, noise: NoiseModel, structure: Structure
+) -> Estimate:
+    """Take two-sided Rayleigh quotients, after one correction of the vectors."""
+    labels = structure.labels
+    basis = Eigenbasis(family.stack, structure.vectors)
+    gains = _quotient_variances(basis, labels) / noise.upper_variance
+    basis = Eigenbasis(family.stack, basis.corrected(labels))
     return Estimate(
-        "Rayleigh quotients, as the noise is not white",
+        QUOTIENTS,
         cluster_means(basis.eigenvalues, labels),
-        basis.corrected(basis.correction(are_distinct)),
+        basis.corrected(labels),
         noise.upper_variance,
         partial(np.asarray, gains),
     )
 
 
-def _quotient_variances(leftover: Array, count: int) -> Array:
+def _quotient_variances(basis: Eigenbasis, labels: Array) -> Array:
     """Return the variances of the quotients, (d,), from the noise beside them.
 
     Noise ``P E Q`` with a white ``E`` has variances ``a_i b_j`` in any basis. The
     energies off the diagonal, (d, d), give the factors, and so the diagonal.
     """
-    size = len(leftover)
-    energies, columns = leftover / (count - 1) + 1e-150, np.ones(size)
+    count, size = basis.eigenvalues.shape
+    energies, columns = basis.leftover(labels) / (count - 1) + 1e-150, np.ones(size)
     np.fill_diagonal(energies, 0)
     for _ in range(3):
         rows = energies @ (1 / columns) / (size - 1)
@@ -204,7 +226,7 @@ def _from_least_squares(family: Family, structure: Structure) -> Estimate:
     sizes = np.bincount(structure.labels)
     freedom = (count - 1) * size**2 + int(sizes @ sizes) - count * len(sizes)
     return Estimate(
-        "least squares",
+        LEAST_SQUARES,
         model.eigenvalues,
         model.point,
         _per_freedom(model.cost, freedom if family.freedom else 0),

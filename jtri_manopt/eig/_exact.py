@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 
 from jtri_manopt._base.linalg import (
     EPS,
@@ -20,6 +20,8 @@ from jtri_manopt._triangular import (
     EXACT,
     ROUNDING,
     Family,
+    invert_upper,
+    relative_rounding,
     stacks,
     triangular_eigenvectors,
 )
@@ -40,7 +42,7 @@ from jtri_manopt.eig._structure import (
     defective,
     invariant_subspace,
 )
-from jtri_manopt.schur import DEVIATES, ExactForm
+from jtri_manopt.schur import DEVIATES, ExactForm, dust_levels
 
 
 def report_exact(
@@ -48,13 +50,12 @@ def report_exact(
 ) -> EigResult:
     """Find a family's eigenvectors, and return the result."""
     matrices, eigenvalues = given.matrices, form.eigenvalues
-    is_hermitian = are_hermitian(matrices)
+    is_hermitian = are_hermitian(given)
     vectors, reason = form.right, ""
     if is_hermitian or (form.commutes and _flag_is_eigenbasis(matrices, form)):
         vectors = form.flag
-    elif form.coupled.any():
-        triangles = _triangles(matrices, form)
-        vectors, reason = _back_substituted(matrices, None, form, triangles)
+    elif form.coupled.any() or not form.commutes:
+        vectors, reason = _back_substituted(matrices, None, form)
     vectors = unit_columns(vectors.astype(np.result_type(given.stack, vectors)))
     if reason == NOT_COMMUTING:
         errors = flag_backward_errors(matrices, eigenvalues, form.flag)
@@ -77,23 +78,27 @@ def report_exact(
 
 
 def report_exact_pencil(
-    given: Family, form: ExactForm, stated: float | None, refine: bool
+    given: Family,
+    form: ExactForm,
+    stated: float | None,
+    refine: bool,
+    is_definite: bool,
 ) -> EigResult:
-    """Do the same for the slices of a pencil."""
+    """Do the same for the slices of a pencil, which may be Hermitian and definite."""
     matrices, b, beta = (
         given.matrices[:-1],
         given.matrices[-1],
-        mixture_weights(given.matrices),
+        mixture_weights(given.matrices[:-1]),
     )
     is_finite = np.isfinite(form.eigenvalues[0])
     mixed = beta @ np.where(is_finite, form.eigenvalues, 0)
-    # A divisor B + θ A that is singular for no eigenvalue gives a plain triangle.
+    # A divisor B + θ A that is singular for no eigenvalue gives the left flag.
     theta = 0.5 / (np.abs(mixed).max() or 1.0)
     mixture = theta * np.tensordot(beta, matrices, 1)
-    upper, upper_b = form.left @ [mixture, b] @ form.right * form.coupled
-    upper = upper + np.diag(theta * np.where(is_finite, mixed, 1))
-    quotient = solve_triangular(upper + upper_b + np.diag(is_finite), upper)
-    vectors, reason = _back_substituted(matrices, b, form, quotient[:, None])
+    vectors, reason = _back_substituted(matrices, b, form)
+    if is_definite and not reason:
+        # Within a cluster any basis would do, and this one is B-orthogonal.
+        vectors = vectors @ invert_upper(cholesky(adjoint(vectors) @ b @ vectors))
     vectors = unit_columns(vectors.astype(np.result_type(given.stack, vectors)))
 
     norms = safe_norm(given.matrices, axis=(1, 2))
@@ -116,7 +121,8 @@ def report_exact_pencil(
     noise = noise_fields(
         given, levels if has_residual else levels * np.nan, stated, True
     )
-    form = form._replace(eigenvalues=form.eigenvalues.astype(vectors.dtype))
+    eigenvalues = form.eigenvalues.astype(vectors.dtype)
+    form = form._replace(eigenvalues=eigenvalues.real if is_definite else eigenvalues)
     return _result(form, vectors, reason, span, errors, residual, noise, refine)
 
 
@@ -176,24 +182,16 @@ def _is_well_conditioned(vectors: Array) -> bool:
     )
 
 
-def are_hermitian(matrices: Array) -> bool:
+def are_hermitian(family: Family) -> bool:
     """Test for symmetry, up to the rounding of each entry's own row and column."""
-    roots = np.sqrt(ROUNDING * np.abs(matrices).max(axis=2))
-    limits = roots[:, None] * roots[..., None]
+    matrices, dust = family.matrices, dust_levels(family.matrices, family.precision)
+    roots = np.sqrt(relative_rounding(family.precision) * np.abs(matrices).max(axis=2))
+    limits = roots[:, None] * roots[..., None] + 2 * dust[:, None, None]
     return bool((np.abs(matrices - adjoint(matrices)) <= limits).all())
 
 
-def _triangles(matrices: Array, form: ExactForm) -> Array:
-    """Return ``left @ M_n @ right``, (d, N, d), without its rounding errors."""
-    units = binary_scale(matrices, axis=(1, 2))[:, None]
-    stack = np.divide(matrices.swapaxes(0, 1), units, order="C")
-    stack = stacks.transform(form.left, stack, form.right) * form.coupled[:, None]
-    stacks.diagonals(stack)[:] = form.eigenvalues / units
-    return stack
-
-
 def _back_substituted(
-    matrices: Array, b: Array | None, form: ExactForm, triangles: Array
+    matrices: Array, b: Array | None, form: ExactForm
 ) -> tuple[Array, str]:
     """Return a vector for each eigenvalue, (d, d), and why they are no eigenbasis.
 
@@ -202,31 +200,41 @@ def _back_substituted(
     """
     if not form.commutes:
         return form.right, NOT_COMMUTING
-    gaps = squared_gaps(stacks.diagonals(triangles))
-    gaps[(form.labels[:, None] == form.labels) | (gaps == 0)] = np.inf
-    with np.errstate(over="ignore", invalid="ignore"):
-        coefficients = triangular_eigenvectors(triangles, gaps)
-    if not np.isfinite(coefficients).all():
-        return form.right, DEPENDENT
-    coefficients /= binary_scale(coefficients, axis=0)
-    vectors, scales = (
-        form.right @ coefficients,
-        form.vector_scales @ np.abs(coefficients),
-    )
-
     # An eigenvalue α / β has β A x = α B x, which holds for β = 0 too.
-    is_finite = np.isfinite(form.eigenvalues[0])
-    alphas, errors = np.where(
-        is_finite, [form.eigenvalues, form.errors], [[[1]], [[0]]]
+    betas, unit = np.isfinite(form.eigenvalues[0]), np.eye(len(form.labels))
+    alphas, errors = (
+        np.where(betas, form.eigenvalues, 1),
+        np.where(betas, form.errors, 0),
     )
-    images, sizes = (
-        (vectors, scales) if b is None else (b @ vectors, np.abs(b) @ scales)
+    upper = (
+        form.left @ matrices @ form.right * (form.coupled | np.outer(~betas, ~betas))
     )
-    residuals = np.abs(matrices @ vectors * is_finite - images * alphas[:, None])
-    limits = _tolerances(matrices) @ scales * is_finite
-    limits += (EXACT * np.abs(alphas) + DEVIATES * len(gaps) * errors.real)[
-        :, None
-    ] * sizes
+    upper = upper + unit * (alphas * betas)[:, None]
+    are_one = form.labels[:, None] == form.labels
+    with np.errstate(over="ignore", invalid="ignore"):
+        if b is None:
+            b = upper_b = unit
+            stack = (upper / binary_scale(upper, axis=(1, 2))[:, None, None]).swapaxes(
+                0, 1
+            )
+            gaps = squared_gaps(stacks.diagonals(stack))
+            solution = triangular_eigenvectors(
+                stack, np.where(are_one | (gaps == 0), np.inf, gaps)
+            )
+        else:
+            upper_b = form.left @ b @ form.right * form.coupled + unit * betas
+            mixture = np.tensordot(mixture_weights(matrices), upper, 1)
+            solution = _pencil_eigenvectors(mixture, upper_b, are_one)
+    if not np.isfinite(solution).all():
+        return form.right, DEPENDENT
+    solution /= binary_scale(solution, axis=0)
+    vectors, scales = form.right @ solution, form.vector_scales @ np.abs(solution)
+
+    residuals = np.abs(upper @ solution * betas - upper_b @ solution * alphas[:, None])
+    limits = _tolerances(matrices) @ scales * betas
+    limits += _tolerances(b[None]) @ scales * np.abs(alphas)[:, None]
+    limits = np.abs(form.left) @ limits
+    limits += DEVIATES * len(unit) * errors[:, None] * np.abs(solution)
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = np.nan_to_num(residuals / limits).max(axis=(0, 1))
 
@@ -240,8 +248,22 @@ def _back_substituted(
     if fails.any():
         column = fails.argmax()
         multiplicity = int(np.sum(form.labels == form.labels[column]))
-        return vectors, defective(multiplicity, is_infinite=not is_finite[column])
+        return vectors, defective(multiplicity, is_infinite=not betas[column])
     return vectors, ""
+
+
+def _pencil_eigenvectors(upper: Array, upper_b: Array, are_one: Array) -> Array:
+    """Solve ``β_j A x_j = α_j B x_j`` for triangles with diagonals α and β."""
+    alphas, betas = upper.diagonal(), upper_b.diagonal()
+    solution = np.eye(len(upper), dtype=np.result_type(upper, upper_b))
+    for row in range(len(upper) - 2, -1, -1):
+        rest = slice(row + 1, None)
+        pulled = upper[row, rest] @ solution[rest, rest] * betas[rest]
+        pulled = pulled - upper_b[row, rest] @ solution[rest, rest] * alphas[rest]
+        gaps = alphas[rest] * betas[row] - alphas[row] * betas[rest]
+        is_free = ~are_one[row, rest] & (gaps != 0)
+        np.divide(pulled, gaps, out=solution[row, rest], where=is_free)
+    return solution
 
 
 def _tolerances(matrices: Array) -> Array:
@@ -253,7 +275,8 @@ def _tolerances(matrices: Array) -> Array:
     largest = binary_scale(sizes, axis=(1, 2))[:, None]
     diagonals = (np.einsum("nii->ni", sizes) / largest).max(axis=0)
     dust = ROUNDING * largest[..., None] * np.maximum(diagonals[:, None], diagonals)
-    return EXACT * sizes + dust * ((sizes > 0) & (sizes <= dust)).any(axis=0)
+    dust = dust * ((sizes > 0) & (sizes <= dust)).any(axis=0)
+    return EXACT * sizes + dust + DEVIATES * dust_levels(matrices)[:, None, None]
 
 
 def _flag_is_eigenbasis(matrices: Array, form: ExactForm) -> bool:

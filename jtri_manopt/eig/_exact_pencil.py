@@ -29,6 +29,7 @@ from jtri_manopt.schur import (
     full_balance,
     joined,
     solve_block,
+    split_matrices,
 )
 
 SINGULAR = (
@@ -40,10 +41,10 @@ SINGULAR = (
 _WELL_CONDITIONED = 100.0
 
 
-def mixture_weights(slices: Array) -> Array:
+def mixture_weights(matrices: Array) -> Array:
     """Return a generic ``β``, (N,), that gives each ``A_n`` a fair share."""
     # They are positive, as infinite parts are often the same in every matrix.
-    return (2 + patternless(len(slices) - 1)) / binary_scale(slices[:-1], axis=(1, 2))
+    return (2 + patternless(len(matrices))) / binary_scale(matrices, axis=(1, 2))
 
 
 def split_pencil(
@@ -58,7 +59,7 @@ def split_pencil(
         rows = linear_sum_assignment(costs.T)[1]
     except ValueError:
         raise ValueError(SINGULAR) from None
-    solve = partial(_solve_pencil_block, beta=mixture_weights(slices), rng=rng)
+    solve = partial(_solve_pencil_block, beta=mixture_weights(slices[:-1]), rng=rng)
     form = by_blocks(slices[:, rows], errors[:, rows], solve)
     return form and form._replace(left=form.left[:, np.argsort(rows)])
 
@@ -251,7 +252,7 @@ def _solve_by_dividing(
         variances + of_divisor @ squared_modulus(quotients)
     )
     solve = partial(solve_block, rng=rng, polish_up_to=0)
-    if (form := by_blocks(quotients, np.sqrt(spread), solve)) is None:
+    if (form := split_matrices(quotients, np.sqrt(spread), solve)) is None:
         return None
 
     values, errors = form.eigenvalues * units[:, None], form.errors * units[:, None]

@@ -183,7 +183,7 @@ def with_scalar_matrices(result: EigResult, family: Family, kept: Array) -> EigR
     levels = (result.noise if freedom is None else 0) / np.sqrt(family.weights)
     errors = ROUNDING * np.abs(shifts) + levels / family.size**0.5
     levels[kept] = result.noise_levels
-    eigenvalues = _among_constants(result.eigenvalues, kept, shifts)
+    eigenvalues = among_constants(result.eigenvalues, kept, shifts)
     return replace(
         result,
         eigenvalues=eigenvalues,
@@ -238,11 +238,12 @@ def _standard_errors(
     return np.hypot(levels * np.sqrt(gains()), scatter)
 
 
-def _among_constants(rows: Array, kept: Array, constants: Array) -> Array:
+def among_constants(rows: Array, kept: Array, constants: Array) -> Array:
+    """Return the ``kept`` rows, with constant ones between them: (N, d)."""
     filled = constants[:, None] + np.zeros_like(rows[0])
     filled[kept] = rows
     return filled
 
 
 def _errors_among_constants(result: EigResult, kept: Array, constants: Array) -> Array:
-    return _among_constants(result.standard_errors, kept, constants)
+    return among_constants(result.standard_errors, kept, constants)

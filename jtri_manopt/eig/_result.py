@@ -88,6 +88,9 @@ class EigResult:
     status : Status
     b_noise_level : float or None
         For a pencil, the entry of `noise_levels` that ``B`` would have.
+    error_source : str
+        Where `standard_errors` come from: "white noise", or the ``resampling`` of
+        the replicates.
     """
 
     eigenvalues: Array
@@ -102,14 +105,15 @@ class EigResult:
     relative_residual: float
     status: Status
     b_noise_level: float | None = None
+    error_source: str = "white noise"
     _errors: Callable[[], Array] = field(repr=False)
 
     @cached_property
     def standard_errors(self) -> Array:
         """The estimated RMS error of each eigenvalue, (N, d); computed on first use.
 
-        It assumes independent noise of one variance within each matrix, and is a
-        first-order estimate. A cluster's errors include its members' scatter.
+        Without replicates it is a first-order estimate for independent noise of one
+        variance within each matrix, and a cluster's errors include its scatter.
         """
         return self._errors()
 
@@ -140,6 +144,7 @@ class EigResult:
             "eigenvectors": self.reason or self.eigenvectors,
             "multiplicities": ", ".join(map(str, repeats)) or "all 1",
             "estimate": self.method,
+            "error_source": self.error_source,
             "noise": self.noise,
             "noise_levels": self.noise_levels
             if np.ptp(self.noise_levels) > 0

@@ -1,11 +1,13 @@
 """Structure: find which eigenvalues are one, and whether there is an eigenbasis."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jtri_manopt._base.linalg import Array, lower_mask, squared_gaps, squared_norm
 from jtri_manopt._triangular import (
+    Family,
     shifted_svd,
     stacks,
     triangular_eigenvectors,
@@ -13,13 +15,21 @@ from jtri_manopt._triangular import (
 )
 from jtri_manopt.eig._clusters import cluster_labels, residual_allowance
 from jtri_manopt.eig._noise_model import NoiseModel
-from jtri_manopt.schur import sorting_rotation
-from jtri_manopt.solve import Run
+from jtri_manopt.schur import reordered, sorting_rotation
+from jtri_manopt.solve import Run, Runner
 
 # Past this condition number an inverse has at most three correct digits.
 _LARGEST_CONDITION = 1e13
+# On moments of topic and Markov models, s / r is at most 30 in 99 of 100 runs.
+_MOST_HIDDEN = 100.0
 DEPENDENT = "the eigenvectors are dependent to working precision"
 NOT_COMMUTING = "the matrices do not commute"
+
+# The estimates, as `EigResult.method` names them.
+DIAGONALS = "triangular diagonals"
+UNITARY = "least squares, with a unitary basis"
+QUOTIENTS = "Rayleigh quotients, as the noise is not white"
+LEAST_SQUARES = "least squares"
 
 
 class Structure(NamedTuple):
@@ -43,6 +53,22 @@ class Structure(NamedTuple):
     is_normal: bool = False
 
 
+class Template(NamedTuple):
+    """What a main fit has decided, for a replicate to follow.
+
+    ``order_of`` takes eigenvalues, (N, d), to the order that matches the main fit's.
+    """
+
+    order_of: Callable[[Array], Array]
+    labels: Array
+    method: str
+    reason: str
+
+    def after(self, convert: Callable[[Array], Array]) -> "Template":
+        """Return the template for eigenvalues that must first be converted."""
+        return self._replace(order_of=lambda values: self.order_of(convert(values)))
+
+
 def find_structure(run: Run, noise: NoiseModel) -> Structure:
     """Return the clusters and the eigenvectors, as far as the noise lets them show."""
     family, model = run.family, run.model
@@ -58,6 +84,25 @@ def find_structure(run: Run, noise: NoiseModel) -> Structure:
     if _is_normal(run, noise.upper_variance):
         return Structure(labels, model.point, is_normal=True)
     return Structure(labels, *_eigenvectors(run, labels, noise.upper_variance))
+
+
+def follow_structure(
+    given: Family, run: Run, noise: NoiseModel, template: Template
+) -> tuple[Structure, Run]:
+    """Return the template's structure, and the run in its order if that matters."""
+    diagonals = stacks.diagonals(run.model.rotated) * run.family.units
+    order = template.order_of(diagonals + given.shifts[:, None])
+    labels = template.labels[np.argsort(order)]
+    if template.method == DIAGONALS:  # Each order has diagonals of its own.
+        run, labels = reordered(run, Runner(), order), template.labels
+    if template.method == UNITARY or run.family.is_hermitian:
+        return Structure(labels, run.model.point, is_normal=True), run
+    vectors, _ = _eigenvectors(run, labels, noise.upper_variance)
+    reason = template.reason.partition(": ")[2]
+    commutes = "defective" in reason or not reason
+    return Structure(
+        labels, vectors if commutes else run.model.point, reason, commutes
+    ), run
 
 
 def defective(multiplicity: int, is_infinite: bool = False) -> str:
@@ -77,14 +122,22 @@ def invariant_subspace(basis: Array, triangles: Array, members: Array) -> Array:
 
 
 def _commutators_are_noise(run: Run, variance: float) -> bool:
-    noise = run.family.commutator_noise
-    return (
-        noise.is_exact
-        or noise.variance_if_commuting <= noise.margin * variance
-        or verdicts.could_be_noise(
-            run.family, run.model, noise.variance_if_commuting, 1
-        )
-    )
+    """Test whether the commutators may be noise that the residual does not show.
+
+    Sampling noise is not white, and can be many times larger above the diagonal. Let
+    s be the noise that the commutators imply, and r the residual's, as shares of the
+    matrices. Without commuting s is about 1/2 whatever r is, so the line is drawn
+    halfway on a logarithmic scale: at s = 2√r. But s > 0.4, as in unrelated
+    matrices, is noise only if the residual shows a third of it.
+    """
+    family = run.family
+    implied = family.commutator_noise.variance_if_commuting
+    typical_entry = family.norm**2 / family.stack.size
+    # However small the commutators are, no estimator hides them this far.
+    widest = max(_MOST_HIDDEN**2, verdicts.variance_ratio_limit(1, family.freedom))
+    limit = min(4 * (variance * typical_entry) ** 0.5, widest * variance)
+    limit = max(min(limit, 0.4**2 * typical_entry), verdicts.UNEVEN * variance)
+    return family.commutator_noise.is_exact or implied <= limit
 
 
 def _is_normal(run: Run, variance: float) -> bool:
@@ -117,7 +170,6 @@ def _eigenvectors(run: Run, labels: Array, variance: float) -> tuple[Array, str]
         # twice the residual of a fixed one. Both are given a margin of two.
         if residuals[-len(members)] > 4 * allowance + 2 * scatter:
             reason = defective(len(members))
-            basis[:, members] = vectors[:, -1:]
     if not reason and not np.linalg.cond(basis) < _LARGEST_CONDITION:
         reason = DEPENDENT
     return run.model.point @ basis, reason

@@ -6,9 +6,17 @@ from jtri_manopt.schur._order import (
     Order,
     checked_order,
     permutation_of,
+    reordered,
     sorting_rotation,
 )
-from jtri_manopt.schur._split import by_blocks, entry_errors, joined, split
+from jtri_manopt.schur._split import (
+    by_blocks,
+    dust_levels,
+    entry_errors,
+    joined,
+    split,
+    split_matrices,
+)
 from jtri_manopt.schur._subspaces import DEVIATES
 from jtri_manopt.schur._triangularize import in_best_field, triangularize
 
@@ -18,6 +26,7 @@ __all__ = [
     "Order",
     "by_blocks",
     "checked_order",
+    "dust_levels",
     "entry_errors",
     "full_balance",
     "in_best_field",
@@ -25,8 +34,10 @@ __all__ = [
     "joint_schur",
     "minimize_cost",
     "permutation_of",
+    "reordered",
     "solve_block",
     "sorting_rotation",
     "split",
+    "split_matrices",
     "triangularize",
 ]

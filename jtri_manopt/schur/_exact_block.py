@@ -95,6 +95,7 @@ def solve_block(
                 form = _in_order(
                     form, scipy.linalg.qr(graded, mode="r", pivoting=True)[1]
                 )
+            form = form._replace(flag=orthonormal_factor(form.right))
             if size <= polish_up_to:
                 form = _polished(form, family, variances, rng)
         elif family.commutator_noise.is_exactly_nilpotent:
@@ -161,7 +162,7 @@ def _solve_commuting(
         labels=labels,
         right=right,
         left=left,
-        flag=orthonormal_factor(right),
+        flag=right,
         coupled=np.triu(same, 1),
         vector_scales=np.ones(right.shape),
     )
@@ -177,7 +178,6 @@ def _in_order(form: ExactForm, order: Array) -> ExactForm:
         labels=form.labels[order],
         right=form.right[:, order],
         left=form.left[order],
-        flag=orthonormal_factor(form.right[:, order]),
         coupled=form.coupled[np.ix_(order, order)],
     )
 

@@ -57,11 +57,14 @@ def _permuted(run: Run, runner: Runner, permutation: Array) -> Run:
     start = reorthonormalize(run.model.point @ rotation)
     moved = runner.run(run.family, start)
     family = run.family
-    variance = verdicts.residual_variance(family, moved.model)
-    if not (
-        verdicts.is_exact(family, moved.model)
-        or verdicts.could_be_noise(family, run.model, variance, family.freedom)
-    ):
+    # Each order has a residual of its own, which noise that is not white makes differ.
+    variance = verdicts.residual_variance(family, run.model)
+    chance = verdicts.variance_ratio_limit(family.freedom, family.freedom)
+    allowed = max(verdicts.UNEVEN, chance) * variance * family.freedom
+    allowed = min(
+        allowed, max(verdicts.UNEVEN * run.model.cost, (0.05 * family.norm) ** 2)
+    )
+    if moved.model.cost > allowed and not verdicts.is_exact(family, moved.model):
         before, after = (
             verdicts.relative_residual(family, each.model) for each in (run, moved)
         )

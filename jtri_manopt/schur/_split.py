@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from jtri_manopt._base.linalg import Array, binary_scale
+from jtri_manopt._base.linalg import EPS, Array, binary_scale
 from jtri_manopt._triangular import ROUNDING, Family, lapack_balance
 from jtri_manopt.schur._exact_block import ExactForm, solve_block
 from jtri_manopt.schur._subspaces import DEVIATES
@@ -38,7 +38,7 @@ def split(
     if not is_exact or (errors := entry_errors(family, stated_noise)) is None:
         return None
     solve = partial(solve_block, rng=rng, polish_up_to=polish_up_to)
-    form = _split_matrices(family.matrices, errors, solve)
+    form = split_matrices(family.matrices, errors, solve)
     if form is None or (output == "real" and np.iscomplexobj(form.flag)):
         return None
     return form._replace(commutes=form.commutes and scaled.commutator_noise.is_exact)
@@ -53,10 +53,39 @@ def entry_errors(family: Family, stated_noise: float | None) -> Array | None:
     if is_noisy or not family.weights.all():
         return None
     errors = (ROUNDING / DEVIATES + family.precision) * np.abs(family.matrices)
-    return errors + (stated_noise or 0) / np.sqrt(family.weights)[:, None, None]
+    stated = (stated_noise or 0) / np.sqrt(family.weights)
+    return (
+        errors
+        + (stated + dust_levels(family.matrices, family.precision))[:, None, None]
+    )
 
 
-def _split_matrices(
+def dust_levels(matrices: Array, precision: float = EPS) -> Array:
+    """Return the size, (N,), of the dust that a change of basis has left all over.
+
+    Such dust is a few roundings of the largest diagonal, and takes the place of the
+    zeros. Small entries that are data, as in a stiff or a graded matrix, give
+    themselves away: by zeros or middle sizes beside them, symmetry, or huge partners.
+    """
+    levels = np.zeros(len(matrices))
+    sizes = np.abs(matrices)
+    roundings = precision * np.einsum("nii->ni", sizes).max(axis=1)
+    for n in np.flatnonzero(sizes.min(axis=(1, 2)) <= 10 * roundings):
+        entries = sizes[n] / (roundings[n] or np.inf)
+        dust = entries[(entries > 0) & (entries <= 10)]
+        if (
+            dust.max(initial=0) > 0.01
+            and len(dust) >= 2 * np.count_nonzero(entries == 0)
+            and not ((entries > 10) & (entries < precision**-0.25)).any()
+            and not (sizes[n] == sizes[n].T).all()
+            and len(_irreducible_blocks(sizes[n] > 0)) == 1
+            and entries.max() * precision < 1e3
+        ):
+            levels[n] = dust.max() * roundings[n]
+    return levels
+
+
+def split_matrices(
     matrices: Array, errors: Array, solve: Callable[[Array, Array], ExactForm | None]
 ) -> ExactForm | None:
     """Solve each block that the zeros give, and then each that the dust hides."""

@@ -87,7 +87,8 @@ def _is_nilpotent(centred: Array, variances: Array) -> bool:
             continue
         norm = np.linalg.norm(matrix)
         matrix, variance = matrix / norm, variance / norm**2
-        power, energies, roundings = matrix, [], []
+        power, energies = matrix, []
+        roundings: list[Array] = []
         for k in range(2, len(matrix) + 1):
             energies.append(squared_modulus(power))
             spread = k**2 * np.vdot(energies[-1].T, variance)

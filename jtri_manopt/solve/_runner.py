@@ -9,11 +9,11 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
 
-from jtri_manopt._base.linalg import Array
+from jtri_manopt._base.linalg import Array, safe_norm
 from jtri_manopt._base.progress import progress_bar
 from jtri_manopt._base.pymanopt_private import options_of, with_options
 from jtri_manopt._base.status import Status
-from jtri_manopt._triangular import Family, SchurModel, verdicts
+from jtri_manopt._triangular import ROUNDING, Family, SchurModel, verdicts
 from jtri_manopt.optimizers import (
     Callback,
     Descent,
@@ -29,11 +29,23 @@ from jtri_manopt.solve._registry import build_optimizer, split_options
 
 
 class Run(NamedTuple):
-    """A finished run on a family, and the linearization at its last point."""
+    """A finished run on a family, and the linearization at its last point.
+
+    ``eigenvalues``, (N, d), are set if they are known better than the point shows them.
+    """
 
     family: Family
     result: Result
     model: SchurModel
+    eigenvalues: Array | None = None
+
+    def with_known_digits(self, diagonals: Array) -> Array:
+        """Put the known eigenvalues in place of diagonals that only rounding parts."""
+        if self.eigenvalues is None:
+            return diagonals
+        rounding = ROUNDING * safe_norm(self.family.matrices, axis=(1, 2))[:, None]
+        is_same = np.abs(diagonals - self.eigenvalues) <= rounding
+        return np.where(is_same, self.eigenvalues, diagonals)
 
 
 class Runner:

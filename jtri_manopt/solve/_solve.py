@@ -136,5 +136,7 @@ def finish(run: Run, runner: Runner) -> SchurResult:
         ),
         relative_residual=relative_residual(family, model),
     )
+    diagonals = np.einsum("nii->ni", result.triangular)
+    diagonals[:] = run.with_known_digits(diagonals)
     warn_unless_converged(result.status, str(runner.optimizer))
     return result

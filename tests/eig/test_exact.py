@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.signal
 from hypothesis import given, settings
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import eigenvalue_error, orthogonality_defect
+from oracles import eigenvalue_error, orthogonality_defect, random_orthogonal
 
 import jtri_manopt as jt
 from benchmarks import composed, composer
@@ -206,3 +206,38 @@ def test_small_matrices_that_do_not_commute_beside_huge_ones():
 
 def test_a_graded_symmetric_matrix_keeps_orthonormal_vectors():
     assert orthogonality_defect(jt.joint_eig(beam(1e15)).eigenvectors) < 1e-14
+
+
+def round_trip(matrix, seed):
+    turn = random_orthogonal(len(matrix), seed)
+    return turn.T @ (turn @ matrix @ turn.T) @ turn
+
+
+@pytest.mark.parametrize("b", [None, np.eye(6)], ids=["alone", "pencil"])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_round_trip_keeps_jordan_blocks_at_zero(seed, b):
+    matrix = np.diag([0.0, 0, 0, 1, 1, 2]) + np.diag([1, 1, 0, 1, 0], 1)
+    result = jt.joint_eig(round_trip(matrix, seed), b=b)
+    assert multiplicities(result) == [1, 2, 3]
+    assert eigenvalue_error(result.eigenvalues, [matrix.diagonal()]) < 1e-14
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_round_trip_keeps_a_null_space(seed):
+    result = jt.joint_eig(round_trip(np.diag([0.0, 0, 0, 1, 1, 2]), seed))
+    assert multiplicities(result) == [1, 2, 3]
+    assert orthogonality_defect(result.eigenvectors) < 1e-14
+
+
+def test_two_copies_of_a_stiff_plant_have_an_eigenbasis():
+    poles = -np.array([0.001, 0.01, 1, 100, 1e4])
+    plant = scipy.linalg.companion(np.poly(poles))
+    result = jt.joint_eig(scipy.linalg.block_diag(plant, plant))
+    assert (multiplicities(result), result.has_eigenbasis) == ([2] * 5, True)
+    assert own_error(jt.joint_schur(plant).eigenvalues, poles) < 1e-13
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_eigenvectors_of_a_triangular_pencil_with_wide_scales(seed):
+    a, b = np.triu(10 ** np.random.default_rng(seed).uniform(-8, 8, (2, 6, 6)))
+    assert jt.joint_eig(a, b=b).backward_errors.max() < 1e-14
