@@ -72,7 +72,10 @@ def invariant_subspaces(
             x, y = right[:, members[group]], left[members[group]]
             y = left[members[group]] = np.linalg.solve(y @ x, y)
             spread = squared_modulus(y) @ variances @ squared_modulus(x)
-            pending.append((members[group], y @ (matrices @ x), spread))
+            piece = y @ (matrices @ x)
+            # The products round too, in proportion to their result.
+            spread += (4 * EPS * np.abs(piece).max(axis=(1, 2), keepdims=True)) ** 2
+            pending.append((members[group], piece, spread))
     return right, left, labels
 
 

@@ -25,6 +25,9 @@ from jtri_manopt._triangular import (
 from jtri_manopt.schur._subspaces import invariant_subspaces
 from jtri_manopt.solve import Run, Runner
 
+# The share of the matrices' size up to which noise counts as small.
+_SMALL_NOISE = 1e-3
+
 
 def triangularize(
     family: Family,
@@ -101,27 +104,27 @@ def _start(family: Family, rng: np.random.Generator) -> tuple[Family, Array, boo
     """Return `default_start`, or a flag that is fit for multiple eigenvalues.
 
     Noise spreads a Jordan block of size m by its m-th root, and a pencil's basis is
-    that far off. It shows as a large residual, which hides a gap.
+    that far off. So the invariant subspaces are tried wherever a gap is in doubt.
     """
     start, has_pairs = default_start(family, rng)
-    if (
-        family.is_hermitian
-        or family.commutator_noise.may_not_commute
-        or family.size < 2
-    ):
+    noise = family.commutator_noise
+    # Under larger noise, distinct eigenvalues would pass for one too often.
+    is_small = noise.variance * family.stack.size < (_SMALL_NOISE * family.norm) ** 2
+    if family.size < 2 or not is_small or family.is_hermitian or noise.may_not_commute:
         return family, start, has_pairs
     model = family.linearize(start)
     gaps = squared_gaps(stacks.diagonals(model.rotated))[lower_mask(family.size, bool)]
-    if model.cost <= max(gaps.min(), verdicts.explained_cost(family)):
+    # The first is the start's own error, and the second that of a 2 x 2 Jordan block.
+    if gaps.min() > max(model.cost, noise.variance**0.5 * family.norm):
         return family, start, has_pairs
     matrices = family.stack.swapaxes(0, 1)
-    variances = np.full(matrices.shape, family.commutator_noise.variance)
+    variances = np.full(matrices.shape, noise.variance)
     right, _, labels = invariant_subspaces(matrices, variances, rng)
-    if len(set(labels)) < family.size and right.dtype == start.dtype:
-        flag = orthonormal_factor(right)
-        if family.linearize(flag).cost < model.cost:
-            return family.replace(has_repeats=True), flag, False
-    return family, start, has_pairs
+    if len(set(labels)) == family.size or right.dtype != start.dtype:
+        return family, start, has_pairs
+    flag = orthonormal_factor(right)
+    is_better = family.linearize(flag).cost < model.cost
+    return family.replace(has_repeats=True), flag if is_better else start, False
 
 
 def _was_cut_short(run: Run) -> bool:
