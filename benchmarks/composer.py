@@ -55,7 +55,7 @@ def jordan(rng, count, size):
 
 def companion(rng, count, size):
     """Take the companion matrix of integer roots, which may repeat."""
-    roots = rng.integers(-4, 5, size) * 2.0 ** rng.choice([0, 0, 6])
+    roots = rng.integers(-4, 5, size) * rng.choice([1.0, 1.0, 64.0])
     return _polynomials(rng, count, scipy.linalg.companion(np.poly(roots)), roots)
 
 

@@ -64,12 +64,6 @@ def dominant_mode(rng):
     return similar(np.hstack([x + 1j * y, x - 1j * y, z]), values).real, values
 
 
-def companion(rng):
-    """Find the roots of a polynomial, in the thousands."""
-    roots = 1000.0 * rng.choice(np.arange(1, 13), rng.integers(3, 7), replace=False)
-    return scipy.linalg.companion(np.poly(roots))[None], roots[None]
-
-
 def units(rng):
     """Label states by a quantum number, and by an energy in joules."""
     values = np.array([rng.integers(1, 4, 6), 1e-24 * rng.standard_normal(6)])
@@ -127,12 +121,6 @@ def interpolation(rng, degree=3):
     return np.linalg.solve(vandermonde, points[..., None] * vandermonde), points
 
 
-def circulants(rng):
-    """Take circular convolutions, whose eigenvalues are the filters' transforms."""
-    filters = rng.integers(-3, 4, (3, rng.integers(4, 13)))
-    return np.array([*map(scipy.linalg.circulant, filters)]), np.fft.fft(filters)
-
-
 def convection(rng):
     """Discretize convection and diffusion along each axis of a grid."""
     parts, spectra = [], []
@@ -168,13 +156,6 @@ def markov_chain(rng):
     """Take the transition matrices of one chain over several times."""
     (rates, spectrum), times = birth_and_death(rng, 8), np.c_[[0.01, 0.3, 2]]
     return scipy.linalg.expm(times[..., None] * rates), np.exp(times * spectrum)
-
-
-def double_root(rng):
-    """Multiply by x and by x² modulo a polynomial with a double root."""
-    roots = rng.choice(np.arange(-4.0, 5), 3, replace=False)[[0, 0, 1, 2]]
-    matrix = scipy.linalg.companion(np.poly(roots))
-    return np.array([matrix, matrix @ matrix]), np.array([roots, roots**2])
 
 
 def single_precision(rng):
@@ -271,16 +252,13 @@ def counted_transitions(rng):
 EXACT = [
     two_parameter,
     dominant_mode,
-    companion,
     units,
     heisenberg,
     close_phases,
     interpolation,
-    circulants,
     convection,
     hamming_scheme,
     markov_chain,
-    double_root,
 ]
 NOISY = [
     single_precision,

@@ -31,33 +31,3 @@ from jtri_manopt.optimizers._linearization import (
     true_gradient_norm,
 )
 from jtri_manopt.optimizers._tangents import Tangents, as_point, flat
-
-__all__ = [
-    "Callback",
-    "Descent",
-    "GaussNewton",
-    "Iteration",
-    "LeastSquares",
-    "Linearization",
-    "Result",
-    "Step",
-    "Tangents",
-    "as_point",
-    "asks_to_stop",
-    "check_problem",
-    "decrement",
-    "descend",
-    "flat",
-    "gauss_newton_steps",
-    "has_converged",
-    "is_near_rounding",
-    "is_nearly_stationary",
-    "newton_iterates",
-    "preconditioned_slope",
-    "propose",
-    "resolution",
-    "slope",
-    "solve_normal_equations",
-    "stopping_criterion",
-    "true_gradient_norm",
-]

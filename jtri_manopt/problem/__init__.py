@@ -11,17 +11,3 @@ from jtri_manopt.problem._problem import (
     plain_model,
     problem_of,
 )
-
-__all__ = [
-    "JointTriangularization",
-    "UnitaryGroup",
-    "checked_point",
-    "cost",
-    "euclidean_gradient",
-    "euclidean_hessian",
-    "family_of",
-    "is_partial",
-    "overrides",
-    "plain_model",
-    "problem_of",
-]

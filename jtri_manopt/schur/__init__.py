@@ -20,24 +20,4 @@ from jtri_manopt.schur._split import (
 from jtri_manopt.schur._subspaces import DEVIATES
 from jtri_manopt.schur._triangularize import in_best_field, triangularize
 
-__all__ = [
-    "DEVIATES",
-    "ExactForm",
-    "Order",
-    "by_blocks",
-    "checked_order",
-    "dust_levels",
-    "entry_errors",
-    "full_balance",
-    "in_best_field",
-    "joined",
-    "joint_schur",
-    "minimize_cost",
-    "permutation_of",
-    "reordered",
-    "solve_block",
-    "sorting_rotation",
-    "split",
-    "split_matrices",
-    "triangularize",
-]
+__all__ = ["joint_schur"]

@@ -5,15 +5,4 @@ from jtri_manopt.solve._registry import OPTIMIZERS, register_optimizer
 from jtri_manopt.solve._runner import Run, Runner
 from jtri_manopt.solve._solve import SchurResult, finish, solve
 
-__all__ = [
-    "OPTIMIZERS",
-    "Comparison",
-    "Run",
-    "Runner",
-    "SchurResult",
-    "Trace",
-    "compare",
-    "finish",
-    "register_optimizer",
-    "solve",
-]
+__all__ = ["SchurResult", "solve"]

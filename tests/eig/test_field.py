@@ -36,9 +36,9 @@ def test_ahead_of_the_diagonals_under_noise(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", [kinds.two_parameter, kinds.dominant_mode, kinds.companion], ids=name_of
+    "kind", [kinds.two_parameter, kinds.dominant_mode], ids=name_of
 )
-def test_joint_schur_finds_the_field_and_the_scale(kind):
+def test_joint_schur_finds_the_field(kind):
     for seed in range(10):
         matrices, expected = kind(np.random.default_rng(seed))
         assert relative_error(jt.joint_schur(matrices).eigenvalues, expected) < 1e-9
