@@ -185,7 +185,8 @@ def _is_well_conditioned(vectors: Array) -> bool:
 def are_hermitian(family: Family) -> bool:
     """Test for symmetry, up to the rounding of each entry's own row and column."""
     matrices, dust = family.matrices, dust_levels(family.matrices, family.precision)
-    roots = np.sqrt(relative_rounding(family.precision) * np.abs(matrices).max(axis=2))
+    tolerance = 20 * relative_rounding(family.precision)  # As after a few products.
+    roots = np.sqrt(tolerance * np.abs(matrices).max(axis=2))
     limits = roots[:, None] * roots[..., None] + 2 * dust[:, None, None]
     return bool((np.abs(matrices - adjoint(matrices)) <= limits).all())
 

@@ -39,6 +39,8 @@ SINGULAR = (
 )
 # Dividing by B keeps its zeros, which is worth two digits.
 _WELL_CONDITIONED = 100.0
+# The ratio of two singular values at which the smaller is of another kind.
+_GAP = 1e3
 
 
 def mixture_weights(matrices: Array) -> Array:
@@ -97,9 +99,13 @@ def _solve_pencil_block(
     )
     forms, done, margin, nullity = [], 0, 1.0, size
     while done < size and _is_singular(slices[-1], margin**2 * variances[-1]):
-        null = _null_vectors(slices[-1], margin**2 * variances[-1], at_most=nullity)
-        stair = _deflated(slices, variances, null, beta)
-        if stair is None:
+        null, has_gap = _null_vectors(
+            slices[-1], margin**2 * variances[-1], at_most=nullity
+        )
+        # A margin would eat its way through a B that is merely ill-conditioned.
+        if done and not has_gap:
+            break
+        if (stair := _deflated(slices, variances, null, beta)) is None:
             break
         stair_left, stair_right, slices, variances = stair
         left[done:], right[:, done:] = (
@@ -170,18 +176,21 @@ def _is_singular(matrix: Array, variances: Array) -> bool:
         return not (squared_modulus(inverse).T * variances).sum() < 1
 
 
-def _null_vectors(matrix: Array, variances: Array, at_most: int) -> Array:
-    """Return the null vectors, (d, k), of a matrix that is known to be singular."""
+def _null_vectors(matrix: Array, variances: Array, at_most: int) -> tuple[Array, bool]:
+    """Return a singular matrix's null vectors, (d, k), and if a gap sets them apart."""
     rows, columns = equilibration(np.sqrt(variances))
     _, values, vectors = np.linalg.svd(rows[:, None] * matrix * columns)
     # The errors are now about 1, and such a matrix has a norm of about √d.
     count = np.clip(np.count_nonzero(values <= len(values) ** 0.5), 1, at_most)
+    has_gap = count == len(values) or values[-count - 1] > _GAP * values[-count]
     # Exact vectors keep the zeros that the next stair relies on, and dust would not.
     is_zero = (squared_modulus(matrix) <= variances).all(axis=0)
     if is_zero.sum() >= count:
-        return np.eye(len(matrix))[:, is_zero]
+        return np.eye(len(matrix))[:, is_zero], has_gap
     null = columns[:, None] * adjoint(vectors[-count:])
-    return np.where(np.abs(null) > DEVIATES * EPS * np.abs(null).max(axis=0), null, 0)
+    return np.where(
+        np.abs(null) > DEVIATES * EPS * np.abs(null).max(axis=0), null, 0
+    ), has_gap
 
 
 def _deflated(

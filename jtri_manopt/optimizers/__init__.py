@@ -30,4 +30,4 @@ from jtri_manopt.optimizers._linearization import (
     slope,
     true_gradient_norm,
 )
-from jtri_manopt.optimizers._tangents import Tangents, as_point, flat
+from jtri_manopt.optimizers._tangents import Tangents, as_point, flat, shaped

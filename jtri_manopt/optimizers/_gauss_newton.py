@@ -11,6 +11,7 @@ from jtri_manopt.optimizers._linearization import (
     Linearization,
     decrement,
     is_near_rounding,
+    overshoot,
     preconditioned_slope,
     resolution,
     slope,
@@ -61,10 +62,12 @@ def solve_normal_equations(
     """Solve ``(JᵀJ + μI) x = target`` by preconditioned conjugate gradients.
 
     The iteration ends when the residual, in the preconditioner's norm, has fallen
-    by the factor ``accuracy``. If the model is not convex at this damping, it
-    promises no decrease.
+    by the factor ``accuracy``. If the model is concave along the first direction, it
+    promises no decrease. A step that ``direction`` starts is a real one, and is also
+    cut short where the model is no longer trusted.
     """
     operator = model.hessian if second_order else model.normal
+    is_bounded, share = direction is not None, 1.0
     if direction is None:
         direction = model.precondition(target, damping)
     # Vectors of order 1 are safe for an operator that works in single precision.
@@ -83,10 +86,13 @@ def solve_normal_equations(
             image = image + damping * direction
         curvature = inner(direction, image)
         if not curvature > 0:
-            if count and not second_order:  # JᵀJ is singular to rounding.
+            if count:  # The step so far is a descent, and the model has no minimum.
                 break
             return Proposal(step, 0.0, -2 * curvature / squared_norm(direction))
         step += (energy / curvature) * direction
+        if is_bounded and (excess := overshoot(model, step * unit)) > 1:
+            share = 1 / excess
+            break
         residual -= (energy / curvature) * image
         preconditioned = model.precondition(
             single_precision(residual) if is_single_precision else residual, damping
@@ -97,8 +103,9 @@ def solve_normal_equations(
         direction = preconditioned + (energy / previous) * direction
     # In conjugate gradients bᵀx = xᵀ(H + μ)x, which gives both quantities for free.
     work, length = inner(target, step), squared_norm(step)
-    decrease = (work + damping * length) * unit * unit
-    return Proposal(step * unit, decrease, abs(work / length - damping), energy <= goal)
+    decrease = share * ((2 - share) * work + share * damping * length) * unit * unit
+    curvature = abs(work / length - damping)
+    return Proposal(step * (share * unit), decrease, curvature, energy <= goal)
 
 
 def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]:
@@ -112,11 +119,11 @@ def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]
         length, model = squared_norm(trial.point - model.point) ** 0.5, trial
         yield Step(model, length, 1)
     damping, rejections = 0.0, 0
-    second_order = False
+    second_order, gain = False, 1.0
     while rejections < _MAX_REJECTIONS:
-        proposal = propose(
-            model, damping, _inner_accuracy(model, tolerance), second_order
-        )
+        # Digits beyond those of the model itself would be wasted.
+        accuracy = max(_inner_accuracy(model, tolerance), min(abs(1 - gain), 0.3))
+        proposal = propose(model, damping, accuracy, second_order)
         if proposal.decrease > 0:
             trial, evaluations = model.move(proposal.step), evaluations + 1
             if damping and proposal.decrease > resolution(model):
@@ -126,7 +133,7 @@ def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]
                 evaluations += corrections
             gain = (model.cost - trial.cost) / proposal.decrease
             if gain > 0:
-                levelling_off = trial.cost > 0.99 * model.cost
+                levelling_off = trial.cost > 0.8 * model.cost  # Fletcher and Xu's test.
                 is_exhausted = _gained_nothing(model, trial, proposal)
                 previous, model = decrement(model), trial
                 length = squared_norm(proposal.step) ** 0.5 * model.step_unit

@@ -10,15 +10,8 @@ from pymanopt.manifolds.manifold import Manifold
 
 from jtri_manopt._base.summary import summary
 from jtri_manopt.optimizers._linearization import Linearization
-from jtri_manopt.optimizers._residual_model import (
-    DenseResidualModel,
-    ResidualModel,
-    residual_at,
-)
+from jtri_manopt.optimizers._residual_model import linearize
 from jtri_manopt.optimizers._tangents import as_point, factors, flat
-
-# Forming J takes one product for each dimension, and an iterative step up to 400.
-_DENSE_DIMENSION, _DENSE_ENTRIES = 300, 2**24
 
 
 class LeastSquares(pymanopt.Problem):
@@ -71,12 +64,8 @@ class LeastSquares(pymanopt.Problem):
 
     def linearize(self, point: Any) -> Linearization:
         """Return the `Linearization` at a point of the manifold."""
-        point, dimension = as_point(self.manifold, point), self.manifold.dim
-        residual = residual_at(self, point)
-        entries = dimension * residual.size
-        is_small = dimension <= _DENSE_DIMENSION and entries <= _DENSE_ENTRIES
-        model_class = DenseResidualModel if is_small else ResidualModel
-        return model_class(self, point, residual, start_sizes=abs(flat(point)))
+        point = as_point(self.manifold, point)
+        return linearize(self, point, start_sizes=abs(flat(point)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.manifold, self.residuals)

@@ -16,11 +16,10 @@ _FORMED_SIZE = 100
 # rounding error is still put down to it.
 _LAST_DIGITS = 1e4
 _MAX_PRODUCTS = 500
-# Conjugate gradients go on until ‖residual‖ ≤ _ACCURACY · ‖gradient‖, because the
-# gradient of one stiff term can be that much larger than those of the others.
-_ACCURACY = 1e-12
-# A curvature of at most _FLAT times the largest is zero, to within a few roundings.
-_FLAT = 100 * EPS
+# What conjugate gradients have left, ρ, can still add ‖ρ‖² κ / λ_max to the excess.
+# A few stiff terms, with κ up to the first bound, show in the first iterations. After
+# those the second is assumed. Going on would only chase rounding into a null space.
+_STIFF_CONDITION, _STIFF_ITERATIONS, _CONDITION = 1e12, 10, 1e8
 
 
 class Linearization(abc.ABC):
@@ -95,7 +94,9 @@ class Linearization(abc.ABC):
         if self._formed is not None:
             step = Linearization.precondition(self, gradient, 0.0)
             return inner(gradient, step) <= margin
-        iterates = newton_iterates(self.normal, gradient, inner, 2 * gradient.size)
+        iterates = newton_iterates(
+            self.normal, gradient, inner, 2 * gradient.size, margin
+        )
         return all(excess <= margin for excess, _ in iterates)
 
     def shortcuts(self) -> Iterator["Linearization"]:
@@ -105,17 +106,17 @@ class Linearization(abc.ABC):
         """
         return iter(())
 
+    def _overshoot(self, step: Array) -> float:
+        """Return the step's length over the longest that the model is trusted for."""
+        return 0.0
+
     def _step_is_lost(self) -> bool:
         """Test whether a full step changes only the last digits of the point."""
         try:
             here, there = flat(self.point), flat(self.move(-self._direction).point)
         except (TypeError, AttributeError):  # The point is not made of arrays.
             return False
-        limits = _LAST_DIGITS * EPS * self._entry_scales() + EPS * np.abs(here).max()
-        return bool((np.abs(there - here) <= limits).all())
-
-    def _entry_scales(self) -> Array:
-        return np.abs(flat(self.point))
+        return is_lost(there - here, np.abs(here))
 
     @cached_property
     def _formed(self) -> "FormedOperator | None":
@@ -155,6 +156,16 @@ def decrement(model: Linearization, damping: float = 0.0) -> float:
     return inner(slope(model), preconditioned_slope(model, damping))
 
 
+def overshoot(model: Linearization, step: Array) -> float:
+    """Return by what factor a step is too long; it is not, up to 1."""
+    return model._overshoot(step)  # noqa: SLF001 (as in `slope`)
+
+
+def is_lost(change: Array, sizes: Array) -> bool:
+    """Test whether a change is in the last digits of entries of these sizes."""
+    return bool((np.abs(change) <= EPS * (_LAST_DIGITS * sizes + sizes.max())).all())
+
+
 def resolution(model: Linearization) -> float:
     """Return the smallest change in the cost that rounding does not hide."""
     return model.rounding * (model.cost**0.5 + model.rounding) + 4 * EPS * model.cost
@@ -181,26 +192,27 @@ def newton_iterates(
     slope: Any,
     inner: Callable[[Any, Any], float],
     dimension: int,
+    margin: float,
     precondition: Callable[[Any], Any] = lambda vector: vector,
 ) -> Iterator[tuple[float, Any]]:
     """Yield ``slopeᵀ H⁻¹ slope`` and ``H⁻¹ slope`` as conjugate gradients build them.
 
     The first is how far the model lies above its minimum. It only grows, so a caller
-    can stop once it is too large. Negative curvature counts by its absolute value.
-    The vectors may be a manifold's own tangent vectors.
+    can stop once it is too large; the iteration ends once it cannot grow by ``margin``.
+    Negative curvature counts by its size. The vectors may be a manifold's own.
     """
     residual, step, direction = slope, 0.0 * slope, precondition(slope)
-    energy, excess = inner(slope, direction), 0.0
-    goal, steepest = _ACCURACY**2 * energy, 0.0
-    for _ in range(min(4 * dimension + 20, _MAX_PRODUCTS)):
-        if energy <= goal:
+    energy, excess, steepest = inner(slope, direction), 0.0, 0.0
+    weight = energy  # The direction's squared length in the preconditioner's norm.
+    for count in range(min(4 * dimension + 20, _MAX_PRODUCTS)):
+        if not energy > 0:
             return
         image = operator(direction)
         curvature = inner(direction, image)
-        unit_curvature = abs(curvature) / inner(direction, direction)
-        steepest = max(steepest, unit_curvature)
-        if energy <= goal / _ACCURACY and unit_curvature <= _FLAT * steepest:
-            return  # What is left is rounding, outside the operator's range.
+        steepest = max(steepest, abs(curvature) / weight)
+        condition = _STIFF_CONDITION if count < _STIFF_ITERATIONS else _CONDITION
+        if energy * condition <= margin * steepest:
+            return
         length = energy / (curvature or EPS**4 * energy)
         excess, step = excess + abs(length) * energy, step + length * direction
         yield excess, step
@@ -208,6 +220,7 @@ def newton_iterates(
         preconditioned = precondition(residual)
         previous, energy = energy, inner(residual, preconditioned)
         direction = preconditioned + (energy / previous) * direction
+        weight = energy + (energy / previous) ** 2 * weight
 
 
 class FormedOperator:

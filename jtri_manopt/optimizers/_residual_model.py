@@ -7,11 +7,17 @@ depend on how the user scaled it.
 from functools import cached_property, partial
 from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
-from autograd import make_vjp
+from autograd import grad, make_vjp
 
 from jtri_manopt._base.linalg import EPS, Array, patternless, safe_norm, squared_norm
-from jtri_manopt.optimizers._linearization import Linearization, slope
+from jtri_manopt.optimizers._linearization import (
+    Linearization,
+    decrement,
+    is_lost,
+    slope,
+)
 from jtri_manopt.optimizers._tangents import (
     Tangents,
     flat,
@@ -34,12 +40,23 @@ _MOST_RESTRAINT = 1e8
 # A Newton step is negligible if ‖step‖ ≤ _NEGLIGIBLE_STEP · ‖point‖. That ratio is
 # about √eps at a minimum, and about 1 on a slope that levels off towards infinity.
 _NEGLIGIBLE_STEP = 1e-4
+# An easy iterative step takes about this many products with J or its transpose.
+_EASY_STEP = 30
+_MOST_DENSE_ENTRIES = 2**24
 
 
-def residual_at(problem: Any, point: Any) -> Array:
-    """Return the residuals as one real vector."""
+def linearize(
+    problem: Any, point: Any, start_sizes: Array, products: float = _EASY_STEP
+) -> "ResidualModel":
+    """Form ``J`` if that is cheaper than the products that an iterative step takes."""
     with np.errstate(all="ignore"):  # A trial that overflows is just rejected.
-        return _flat_residuals(problem, point, flat(point))
+        residual = _flat_residuals(problem, point, flat(point))
+    columns, rows = problem.manifold.dim, len(residual)
+    # A product takes as long as 10⁶ + 100 m operations, and the SVD has 10 m n².
+    dense_cost = columns * (1 + 10 * rows * columns / (1e6 + 100 * rows))
+    is_dense = dense_cost <= products and rows * columns <= _MOST_DENSE_ENTRIES
+    model_class = DenseResidualModel if is_dense else ResidualModel
+    return model_class(problem, point, residual, start_sizes)
 
 
 def _flat_residuals(problem: Any, like: Any, entries: Any) -> Any:
@@ -54,7 +71,7 @@ class ResidualModel(Linearization):
     problem : LeastSquares
     point : Any
     residual : ndarray
-        `residual_at` that point.
+        The residuals there, as one real vector.
     start_sizes : ndarray
         The moduli of the flat entries of the start.
     """
@@ -67,11 +84,15 @@ class ResidualModel(Linearization):
         self._tangents = Tangents(problem.manifold, point)
         with np.errstate(all="ignore"):
             self.cost = squared_norm(residual)
+        self._products_taken = 0.0
 
     def gradient(self) -> Array:
         return self._coordinates(self._apply_transpose(self.residual))
 
+    _formed = None  # `linearize` decides what is formed.
+
     def normal(self, step: Array) -> Array:
+        self._products_taken += 2
         return self._coordinates(
             self._apply_transpose(self._apply_jacobian(self._tangent(step)))
         )
@@ -79,6 +100,7 @@ class ResidualModel(Linearization):
     def hessian(self, step: Array) -> Array:
         manifold, tangent = self._problem.manifold, self._tangent(step)
         vector = self._tangents.vector(tangent)
+        self._products_taken += 2
         # Flat vectors have the Euclidean inner product, and some manifolds have not.
         length = manifold.norm(self.point, vector)
         if manifold.num_values > len(self._tangents.factors) or not np.isclose(
@@ -87,13 +109,17 @@ class ResidualModel(Linearization):
             return self.normal(step)
         try:
             with np.errstate(all="ignore"):
-                image = self._problem.riemannian_hessian(self.point, vector)
+                product, gradient = self._second_derivatives
+                image = shaped(product(self._tangents.velocity(tangent)), self.point)
+                image = manifold.euclidean_to_riemannian_hessian(
+                    self.point, shaped(gradient, self.point), image, vector
+                )
         except NotImplementedError:
             return self.normal(step)
-        return self._coordinates(flat(image) / 2)
+        return self._coordinates(flat(image))
 
     def move(self, step: Array) -> "ResidualModel":
-        changes = self._parameter_changes(step)
+        changes = self._tangent(step)
         moved = self._moved_by(changes)
         # Damping cannot restrain a parameter on a plateau, so try the step without it.
         if moved.cost == np.inf and self._is_on_plateau.any():
@@ -101,11 +127,9 @@ class ResidualModel(Linearization):
         return moved
 
     def _moved_by(self, changes: Array) -> "ResidualModel":
-        vector = self._tangents.vector(self._from_parameters(changes))
         with np.errstate(all="ignore"):
-            point = self._problem.manifold.retraction(self.point, vector)
-        residual = residual_at(self._problem, point)
-        moved = type(self)(self._problem, point, residual, self._start_sizes)
+            point = self._tangents.moved(changes)
+        moved = linearize(self._problem, point, self._start_sizes, self._products_taken)
         if not (moved.cost < np.inf and self._trusts(moved, changes)):
             moved.cost = np.inf
         return moved
@@ -121,20 +145,10 @@ class ResidualModel(Linearization):
                 return False
         except FloatingPointError:
             return False
-        leaps = np.abs(changes) > _LEAP * self._parameter_sizes
+        leaps = np.abs(changes) > _LEAP * self._tangents.sizes()
         before = self.column_norms
         is_steady = (after >= before / _STEADY) & (after <= before * _STEADY)
         return bool(is_steady[leaps].all())
-
-    def _parameter_changes(self, step: Array) -> Array:
-        return self._tangent(step)
-
-    def _from_parameters(self, changes: Array) -> Array:
-        return changes
-
-    @property
-    def _parameter_sizes(self) -> Array:
-        return self._tangents.sizes()
 
     @cached_property
     def rounding(self) -> float:  # type: ignore[override]
@@ -160,25 +174,33 @@ class ResidualModel(Linearization):
 
     @property
     def _restraints(self) -> Array:
-        sizes = self._parameter_sizes
+        sizes = self._tangents.sizes()
         return _RESTRAINT * self.cost**0.5 / np.where(sizes > 0, sizes, np.inf)
 
     @cached_property
     def column_norms(self) -> Array:
         """The effect of each parameter on the residuals."""
+        groups = self._tangents.groups()
+        if not groups.any():  # With a single unit, its size does not matter.
+            return np.ones(len(groups))
         probes = np.random.default_rng(0).standard_normal((_PROBES, len(self.residual)))
         norms = (
             safe_norm(np.array([*map(self._apply_transpose, probes)]), axis=0)
             / _PROBES**0.5
         )
-        return _largest_in_group(norms, self._tangents.groups())
+        return _largest_in_group(norms, groups)
 
     @property
     def _is_on_plateau(self) -> Array:
         return self._restraints > self.units
 
     def _step_is_lost(self) -> bool:
-        return not self._is_on_plateau.any() and super()._step_is_lost()
+        # The step as asked for: near a boundary, a retraction can swallow any step.
+        change = self._tangents.velocity(self._tangent(self._direction))
+        return not self._is_on_plateau.any() and is_lost(change, self._entry_scales())
+
+    def _overshoot(self, step: Array) -> float:
+        return self._tangents.overshoot(self._tangent(step))
 
     def _entry_scales(self) -> Array:
         return np.maximum(np.abs(flat(self.point)), self._start_sizes)
@@ -203,6 +225,16 @@ class ResidualModel(Linearization):
                 "with autograd.numpy, and assign into no array"
             ) from error
         return _checked(forward), _checked(backward)
+
+    @cached_property
+    def _second_derivatives(self) -> tuple[Any, Array]:
+        """Half the cost's Hessian and gradient. One trace serves all the products."""
+
+        def half_cost(entries: Any) -> Any:
+            residual = _flat_residuals(self._problem, self.point, entries)
+            return anp.dot(residual, residual) / 2
+
+        return make_vjp(grad(half_cost))(flat(self.point))
 
     def _apply_jacobian(self, tangent: Array) -> Array:
         return self._products[0](self._tangents.velocity(tangent))
@@ -240,6 +272,10 @@ def _ones_for_zeros(units: Array) -> Array:
 class DenseResidualModel(ResidualModel):
     """A `ResidualModel` whose steps are in the right singular vectors of ``J``."""
 
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._products_taken = np.inf  # What was worth forming once, stays so.
+
     def gradient(self) -> Array:
         left, values, _ = self._decomposition
         return values * (self.residual @ left)
@@ -252,23 +288,15 @@ class DenseResidualModel(ResidualModel):
         return vector / (values**2 + damping + (EPS * values.max() or 1.0) ** 2)
 
     def is_within(self, margin: float, at_rest: bool = False) -> bool:
+        if decrement(self) > margin and not at_rest:
+            return False
         # Columns are scaled to norm 1, so a parameter whose effect has faded counts.
-        norms = self.column_norms
+        norms = self.column_norms[self._basis[1]]
         left, values, _ = np.linalg.svd(self._jacobian / _ones_for_zeros(norms), False)
         used = values > max(left.shape) * EPS * values.max()
         if squared_norm(self.residual @ left[:, used]) <= margin:
             return True
         return at_rest and (self._step_is_lost() or self._is_curved_minimum(margin))
-
-    def _parameter_changes(self, step: Array) -> Array:
-        return self._tangent(step) @ self._basis[0]
-
-    def _from_parameters(self, changes: Array) -> Array:
-        return self._basis[0] @ changes
-
-    @property
-    def _parameter_sizes(self) -> Array:
-        return self._tangents.sizes()[self._basis[1]]
 
     def _is_curved_minimum(self, margin: float) -> bool:
         """Test by the Hessian, for a minimum where ``J`` is singular."""
@@ -293,13 +321,18 @@ class DenseResidualModel(ResidualModel):
 
     @cached_property
     def column_norms(self) -> Array:
-        return _largest_in_group(safe_norm(self._jacobian, axis=0), self._basis[1])
+        norms = np.zeros(self._tangents.size)
+        np.maximum.at(norms, self._basis[1], safe_norm(self._jacobian, axis=0))
+        return norms[self._tangents.groups()]
 
     @cached_property
     def _decomposition(self) -> tuple[Array, Array, Array]:
         """The scaled Jacobian's SVD, with the right vectors as flat tangents."""
-        left, values, right = np.linalg.svd(self._jacobian / self.units, False)
-        return left, values, self._basis[0] / self.units @ right.T
+        units = self.units[self._basis[1]]
+        left, values, right = np.linalg.svd(self._jacobian / units, False)
+        # Along a symmetry of the cost, J holds rounding errors alone.
+        values[values <= len(values) * EPS * values.max()] = 0
+        return left, values, self._basis[0] / units @ right.T
 
     def _tangent(self, step: Array) -> Array:
         return self._decomposition[2] @ step

@@ -1,20 +1,27 @@
 """Points and tangent vectors of any pymanopt manifold, as flat real vectors."""
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 import scipy.linalg
+from autograd.tracer import isbox
 from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 
-from jtri_manopt._base.linalg import Array, adjoint
+from jtri_manopt._base.linalg import EPS, Array, adjoint
 
 _GROUPS = manifolds.SpecialOrthogonalGroup, manifolds.UnitaryGroup
 # Each entry of these is a parameter of its own, which may have its own unit.
 _FREE = manifolds.Euclidean, manifolds.ComplexEuclidean, manifolds.Positive
+_FLAT = *_FREE[:2], manifolds.Symmetric, manifolds.SkewSymmetric
+_CONES = (
+    manifolds.Positive,
+    manifolds.SymmetricPositiveDefinite,
+    manifolds.HermitianPositiveDefinite,
+)
 # A point is accepted if distance ≤ _ON_THE_MANIFOLD · its largest entry, so that it may
 # have been stored in single precision.
 _ON_THE_MANIFOLD = 1e-5
@@ -31,12 +38,15 @@ def leaves(nested: Any) -> Iterator[Any]:
 
 def flat(nested: Any) -> Any:
     """Join all arrays, with real parts before imaginary ones. Autograd traces it."""
+    arrays = list(leaves(nested))
+    library = anp if any(map(isbox, arrays)) else np  # Its wrappers are slow.
     parts = []
-    for leaf in map(anp.ravel, leaves(nested)):
-        if leaf.dtype == object:
+    for array in map(library.ravel, arrays):
+        if array.dtype == object:
             raise TypeError("it holds objects, as numpy.array makes of traced numbers")
-        parts += [anp.real(leaf), anp.imag(leaf)] if leaf.dtype.kind == "c" else [leaf]
-    return anp.concatenate(parts)
+        is_complex = array.dtype.kind == "c"
+        parts += [library.real(array), library.imag(array)] if is_complex else [array]
+    return parts[0] if len(parts) == 1 else library.concatenate(parts)
 
 
 def shaped(vector: Any, like: Any) -> Any:
@@ -44,13 +54,13 @@ def shaped(vector: Any, like: Any) -> Any:
     if isinstance(like, list | tuple):
         items = [*map(shaped, _split(vector, like), like)]
         return type(like)(*items) if hasattr(like, "_fields") else type(like)(items)
-    if np.iscomplexobj(like):
+    if like.dtype.kind == "c":
         vector = vector[: like.size] + 1j * vector[like.size :]
-    return anp.reshape(vector, np.shape(like))
+    return vector.reshape(like.shape)
 
 
 def _split(vector: Any, items: Any) -> list[Any]:
-    edges = np.cumsum([0, *(len(flat(item)) for item in items)])
+    edges = accumulate((len(flat(item)) for item in items), initial=0)
     return [vector[first:end] for first, end in pairwise(edges)]
 
 
@@ -153,6 +163,47 @@ class Tangents:
                 for (m, x), zero in zip(self.factors, self._zeros, strict=True)
             ]
         )
+
+    def overshoot(self, step: Array) -> float:
+        """Return the step's length over the distance in which the manifold bends.
+
+        That is the size of the point. Where a metric puts a boundary at infinity, a
+        step of length t comes eᵗ times nearer to it, and a long one finds no way back.
+        """
+        shares: list[Any] = [0.0]
+        for (m, x), part in zip(self.factors, shaped(step, self._zeros), strict=True):
+            if isinstance(m, manifolds.PoincareBall):
+                before, after = (np.linalg.norm(y, axis=-1) for y in (x, x + part))
+                shares.append(
+                    np.max((after - before) / np.maximum(1 - before, EPS)) / 0.9
+                )
+            elif isinstance(m, (*_CONES, manifolds.SpecialHermitianPositiveDefinite)):
+                shares.append(abs(m.norm(x, part)) / min(m.dim**0.5, 3))
+            elif not isinstance(m, _FLAT):
+                size = np.linalg.norm(flat(x)) or np.inf
+                shares.append(np.linalg.norm(flat(part)) / size)
+        return float(max(shares))
+
+    def inward(self) -> Array:
+        """Return a flat step away from any boundary, of about the point's size."""
+        parts = []
+        for (m, x), zero in zip(self.factors, self._zeros, strict=True):
+            if isinstance(m, manifolds.PoincareBall):
+                zero = -x
+            elif isinstance(m, _CONES):
+                unit = 1 if isinstance(m, manifolds.Positive) else np.eye(x.shape[-1])
+                zero = zero + unit * max(np.abs(x).max(), 1)
+            parts.append(zero)
+        return flat(parts)
+
+    def moved(self, step: Array) -> Any:
+        """Return the point that a step leads to, if it does not `overshoot`."""
+        # The ball's geodesics bend towards its boundary, and a straight line does not.
+        points = [
+            x + part if isinstance(m, manifolds.PoincareBall) else m.retraction(x, part)
+            for (m, x), part in zip(self.factors, self._parts(step), strict=True)
+        ]
+        return points if isinstance(self._manifold, manifolds.Product) else points[0]
 
     def _parts(self, step: Array) -> list[Any]:
         pairs = zip(self.factors, shaped(step, self._zeros), strict=True)

@@ -114,6 +114,7 @@ def run_foreign(
     elif gradient_norm > converged_norm:
         model = QuadraticModel(problem, raw.point, start)
         converged = model.is_stationary(*CONVERGED_TOLERANCES)
+        converged = converged and not model.is_at_a_boundary()
     status = Status.CONVERGED if converged else _status_of(raw.stopping_criterion)
     fields = {name: getattr(raw, name) for name in OptimizerResult.__dataclass_fields__}
     fields["cost"] = float(raw.cost) * unit * unit

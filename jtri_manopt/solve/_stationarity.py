@@ -16,6 +16,7 @@ from jtri_manopt.optimizers import (
     asks_to_stop,
     flat,
     newton_iterates,
+    shaped,
 )
 
 # The arguments of `QuadraticModel.is_stationary` at which a run is stopped.
@@ -66,8 +67,32 @@ class QuadraticModel:
             excess <= margin or (np.abs(flat(step)) <= limits).all()
             for metric in metrics
             for excess, step in newton_iterates(
-                self._hessian, gradient, self._real_inner, problem.manifold.dim, metric
+                self._hessian,
+                gradient,
+                self._real_inner,
+                problem.manifold.dim,
+                margin,
+                metric,
             )
+        )
+
+    def is_at_a_boundary(self) -> bool:
+        """Test for a point that only seems stationary, as its metric blows up there.
+
+        That is so on a ball's rim, or if a straight step inward lowers the cost.
+        """
+        for manifold, part in self._tangents.factors:
+            is_ball = isinstance(manifold, pymanopt.manifolds.PoincareBall)
+            if is_ball and np.linalg.norm(part, axis=-1).max() > 1 - EPS**0.5:
+                return True
+        if not (inward := self._tangents.inward()).any():
+            return False
+        cost, entries = self._problem.cost, flat(self._point)
+        lowest = min(
+            cost(shaped(entries + t * inward, self._point)) for t in (1e-3, 1e-7)
+        )
+        return bool(
+            lowest < cost(self._point) - CONVERGED_TOLERANCES[1] * self._rounding()
         )
 
     def _rounding(self) -> float:

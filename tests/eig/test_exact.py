@@ -241,3 +241,12 @@ def test_two_copies_of_a_stiff_plant_have_an_eigenbasis():
 def test_eigenvectors_of_a_triangular_pencil_with_wide_scales(seed):
     a, b = np.triu(10 ** np.random.default_rng(seed).uniform(-8, 8, (2, 6, 6)))
     assert jt.joint_eig(a, b=b).backward_errors.max() < 1e-14
+
+
+@pytest.mark.parametrize(("dtype", "least"), [(float, 1e-17), (np.float32, 1e-8)])
+def test_an_ill_conditioned_b_keeps_its_finite_eigenvalues(dtype, least):
+    left, right = random_orthogonal(30, 0), random_orthogonal(30, 1)
+    sizes = np.geomspace(1, least, 30)
+    a, b = (left @ right).astype(dtype), (left * sizes @ right).astype(dtype)
+    found = np.sort(np.abs(jt.joint_eig(a, b=b).eigenvalues[0]))
+    assert_allclose(found[:15], 1 / sizes[:15], rtol=1e-2)

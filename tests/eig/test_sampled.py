@@ -206,3 +206,21 @@ def test_an_electrocardiogram_is_separated(shared_file):
     epochs = np.array([*map(np.cov, np.array_split(signals, 10, axis=1))])
     vectors = jt.joint_eig(epochs, b=np.cov(signals)).eigenvectors
     assert sampled.off_diagonal_share(vectors.T, epochs) < 1.1 * 0.088  # uwedge's
+
+
+def test_skew_bases_do_not_widen_the_jackknife():
+    rng = np.random.default_rng(0)
+    matrices, replicates = estimators.autoregression(rng).resampled("jackknife", rng)
+    bases = np.array([basis(rng, matrices.shape[1], 5) for _ in replicates])[:, None]
+    same, other = (
+        jt.joint_eig(matrices, replicates=each, resampling="jackknife").standard_errors
+        for each in (replicates, bases @ replicates @ np.linalg.inv(bases))
+    )
+    assert 0.8 < np.median(other / same) < 1.25
+
+
+def test_a_matrix_of_noise_does_not_mislead_the_matching(truth):
+    noise = 1e-3 * np.random.default_rng(0).normal(size=(11, 5, 5, 5))
+    main, *replicates = np.vstack([truth.matrices, np.zeros((1, 5, 5))]) + noise
+    result = jt.joint_eig(main, replicates=replicates, resampling="bootstrap")
+    assert result.standard_errors.max() < 0.01

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import autograd.numpy as anp
 import numpy as np
@@ -12,7 +13,7 @@ from pymanopt import manifolds
 from pymanopt.manifolds import Euclidean, Product, SpecialOrthogonalGroup
 
 import jtri_manopt as jt
-from benchmarks import nist
+from benchmarks import least_squares, nist
 
 RNG = np.random.default_rng(0)
 SQUARE, OTHER = RNG.normal(size=(2, 4, 4))
@@ -185,3 +186,71 @@ def shifted(point):
 def test_the_problem_pickles():
     problem = pickle.loads(pickle.dumps(jt.LeastSquares(Euclidean(2), shifted)))
     assert problem.cost(np.zeros(2)) == 2
+
+
+def judged_status(case, optimizer="gauss-newton", **options):
+    problem = jt.LeastSquares(case.manifold, case.residuals)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jt.ConvergenceWarning)
+        result = jt.solve(problem, optimizer, initial_point=case.start, **options)
+    least = result.cost if case.least is None else case.least
+    return least_squares.verdict(result, least, problem.cost(case.start))
+
+
+@pytest.mark.parametrize("maker", least_squares.OTHER_MANIFOLDS)
+def test_every_manifold(maker):
+    assert judged_status(maker(np.random.default_rng(1))) == "converged"
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("kind", "size"),
+    [
+        (least_squares.pca, 12),
+        (least_squares.pca, 70),
+        (least_squares.correlations, 80),
+        (least_squares.rotation_averaging, 110),
+    ],
+)
+def test_a_minimum_that_is_not_isolated_is_recognized(kind, size, optimizer):
+    case = kind(np.random.default_rng(1), size)
+    assert judged_status(case, optimizer, max_iterations=40) == "converged"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_completion_does_not_run_away(seed):
+    case = least_squares.completion(np.random.default_rng(seed), 120)
+    assert judged_status(case, max_iterations=40) == "converged"
+
+
+@pytest.mark.parametrize("gap", [0.1, 1e-6, 1e-13])
+def test_a_start_near_the_rim_of_a_ball(gap):
+    start = np.array([0, 1 - gap])
+    case = least_squares.Case(
+        manifolds.PoincareBall(2), lambda x: x - np.array([0.3, 0.1]), start, 0.0
+    )
+    assert judged_status(case) == "converged"
+    assert judged_status(case, "trust-regions", max_iterations=50).islower()
+
+
+@pytest.mark.parametrize(
+    "name", ["gauss-newton", "trust-regions", "conjugate-gradient"]
+)
+@pytest.mark.parametrize(
+    ("manifold", "start"),
+    [
+        (manifolds.Positive(2, 2), np.array([[1e-17, 3], [2, 1]])),
+        (manifolds.SymmetricPositiveDefinite(2), np.diag([1e-13, 2])),
+    ],
+)
+def test_the_edge_of_a_cone_is_not_taken_for_a_minimum(manifold, start, name):
+    case = least_squares.Case(manifold, lambda x: x - 1 - np.eye(2), start, 0.0)
+    assert judged_status(case, name, max_iterations=100).islower()
+
+
+def test_an_ill_conditioned_fit_turns_to_the_formed_jacobian():
+    left, right = random_orthogonal(200, 0)[:, :80], random_orthogonal(80, 1)
+    design, data = left * np.geomspace(1, 1e-7, 80) @ right, np.cos(np.arange(200))
+    result = fit(lambda x: design @ x - data, np.zeros(80))
+    assert result.converged
+    assert result.cost == pytest.approx(data @ data - np.sum((data @ left) ** 2))
