@@ -23,6 +23,10 @@ _MAX_INNER_ITERATIONS = 200
 _CHEAP_WORK = 100_000
 # An operator that works in single precision cannot be solved more accurately.
 _TIGHTEST_ACCURACY = 5e-4
+# Later inner iterations add directions that the data hardly fix, and a long step along
+# them can run away. So iteration k ends a step that is longer than 1/k³ of the trusted
+# length, and than this share of it. Both are empirical, from matrix completions.
+_SHORT_STEP = 0.01
 # The damping at least doubles with each rejection, so this many end any search.
 _MAX_REJECTIONS = 60
 # Corrections are Gauss-Newton steps, which converge fast, so a few are enough.
@@ -90,8 +94,9 @@ def solve_normal_equations(
                 break
             return Proposal(step, 0.0, -2 * curvature / squared_norm(direction))
         step += (energy / curvature) * direction
-        if is_bounded and (excess := overshoot(model, step * unit)) > 1:
-            share = 1 / excess
+        reach = overshoot(model, step * unit) if is_bounded else 0.0
+        if reach > max((count + 1) ** -3, _SHORT_STEP):
+            share = min(1 / reach, 1)
             break
         residual -= (energy / curvature) * image
         preconditioned = model.precondition(
@@ -133,7 +138,8 @@ def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]
                 evaluations += corrections
             gain = (model.cost - trial.cost) / proposal.decrease
             if gain > 0:
-                levelling_off = trial.cost > 0.8 * model.cost  # Fletcher and Xu's test.
+                # Fletcher and Xu's test. Damped steps are slow for another reason.
+                levelling_off = trial.cost > (0.99 if damping else 0.8) * model.cost
                 is_exhausted = _gained_nothing(model, trial, proposal)
                 previous, model = decrement(model), trial
                 length = squared_norm(proposal.step) ** 0.5 * model.step_unit
