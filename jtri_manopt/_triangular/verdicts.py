@@ -69,14 +69,47 @@ def is_poor_fit(family: Family, model: SchurModel) -> bool:
 
 
 def is_structureless(family: Family, model: SchurModel) -> bool:
-    """Test whether unrelated matrices could have left this residual.
+    """Test whether unrelated matrices could have left this residual."""
+    return model.cost > _least_unrelated_cost(family)
+
+
+def looks_unrelated(family: Family) -> bool:
+    """Test for commutators about as large as unrelated matrices', and not nilpotent.
+
+    Those imply noise of half the matrices' energy.
+    """
+    noise = family.commutator_noise
+    implied = noise.variance_if_commuting
+    is_large = implied * family.stack.size > 0.4 * family.norm**2
+    return is_large and implied < UNEXPLAINED * noise.triangular_variance
+
+
+def stays_structureless(family: Family, costs: list[float]) -> bool:
+    """Test whether five times the last three steps' gain would leave that verdict."""
+    return len(costs) > 3 and costs[-1] - 5 * (
+        costs[-4] - costs[-1]
+    ) > _least_unrelated_cost(family)
+
+
+def fits_only_noise(family: Family, costs: list[float]) -> bool:
+    """Test whether the noise explains the cost, and a step gained under one variance.
+
+    At a multiple eigenvalue the minimum is a flat, curved valley, along which a run
+    would crawl for hundreds of steps.
+    """
+    gain = costs[-2] - costs[-1] if len(costs) > 1 else np.inf
+    return gain * family.freedom < costs[-1] <= explained_cost(family)
+
+
+def _least_unrelated_cost(family: Family) -> float:
+    """Return the cost above which the matrices may have no joint structure.
 
     Of their lower triangles' energy, a minimum leaves the share ``(1 − 1/√N)^p``.
     The powers are fitted to Gaussian families with d from 2 to 16 and N from 2 to 36,
     whose means they match within a tenth from d = 5 on.
     """
-    if not family.freedom or model.cost**0.5 <= _SCALAR_NOISE * family.stored_norm:
-        return False
+    if not family.freedom:
+        return np.inf
     size, count = family.size, np.count_nonzero(family.weights)
     power = 1.2 if family.is_hermitian else 1.6
     is_symmetric = family.is_hermitian and family.matrices.dtype.kind != "c"
@@ -84,7 +117,9 @@ def is_structureless(family: Family, model: SchurModel) -> bool:
     # Their lower χ² limit. With few degrees of freedom it would reject everything,
     # and half the residual of chance is taken as structure.
     limit = max(0.9 * chdtri(family.freedom, 1 - FALSE_ALARM) / family.freedom, 0.25)
-    return model.cost > limit * chance * family.norm**2
+    return max(
+        limit * chance * family.norm**2, (_SCALAR_NOISE * family.stored_norm) ** 2
+    )
 
 
 def variance_ratio_limit(freedom: int, reference_freedom: int) -> float:

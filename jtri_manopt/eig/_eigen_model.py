@@ -3,7 +3,8 @@
 For a given ``V`` the best eigenvalues solve a linear problem, so they are projected
 out. A step ``E`` leads to ``V (I + E)`` and changes matrix n by ``V (E ∘ Γ_n) V⁻¹``,
 with the gaps ``Γ_n[i, j] = λ_nj − λ_ni``. All inner products of such changes need
-only ``A = VᴴV``, ``B = V⁻¹V⁻ᴴ`` and the Gram matrix of the eigenvalues.
+only ``A = VᴴV``, ``B = V⁻¹V⁻ᴴ`` and the Gram matrix of the eigenvalues. Above the
+dense size, `normal` and `precondition` also take a block of steps, (K, d, d).
 """
 
 from functools import cached_property
@@ -77,20 +78,20 @@ class EigenModel(Linearization):
         )
 
     def normal(self, step: Array) -> Array:
-        if len(step) <= DENSE_SIZE:
+        if len(self.point) <= DENSE_SIZE:
             return (self._normal_matrix @ step.ravel()).reshape(step.shape)
         a, b = self._left, self._right
         gram, weighted_a, weighted_b = self._grams
         left, right = a @ step, step @ b
         # The part that the eigenvalues absorb is taken out.
-        absorbed = self._fit @ (left * b.T - a * right.T) @ gram.T
+        absorbed = self._fit @ (left * b.T - a * right.swapaxes(-1, -2)) @ gram.T
         result = left @ weighted_b + weighted_a @ right
         result -= a @ (right * gram.T + absorbed * b)
-        result -= (left * gram - a * absorbed.T) @ b
+        result -= (left * gram - a * absorbed.swapaxes(-1, -2)) @ b
         return self._free * result
 
     def precondition(self, vector: Array, damping: float) -> Array:
-        if len(vector) <= DENSE_SIZE:
+        if len(self.point) <= DENSE_SIZE:
             factor = self._factor(damping) if damping else self._undamped_factor
             return cholesky_solve(factor, vector.ravel()).reshape(vector.shape)
         # Without its mixed terms JᵀJ is a Kronecker sum, which is right for the
@@ -149,7 +150,8 @@ class EigenModel(Linearization):
     @cached_property
     def _normal_matrix(self) -> Array:
         gaps, overlaps = self._gaps(self.eigenvalues), self._overlaps
-        matrix = np.kron(self._left, self._right.T)
+        matrix = self._left[:, None, :, None] * self._right.T[:, None]  # A ⊗ Bᵀ
+        matrix = matrix.reshape(gaps.shape[1], -1)
         matrix -= adjoint(overlaps) @ self._fit @ overlaps
         matrix *= adjoint(gaps) @ gaps
         return matrix

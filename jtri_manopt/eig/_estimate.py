@@ -36,7 +36,7 @@ _MAX_ITERATIONS = 200
 # The fit stops at a step of this many standard errors.
 _NEGLIGIBLE_STEP = 0.02
 # Up to this size one factorization is cheaper than the probes, and exact.
-_FORMED_SIZE = 36
+_FORMED_SIZE = 22
 # K probes leave an error of at most 1/√(2K) in a standard error: here 14%.
 _PROBES = 24
 
@@ -107,14 +107,16 @@ def probed_gains(
     ``pull`` takes the noise to ``Jᵀ noise``, and ``response`` takes the fit's step
     to the change in the eigenvalues.
     """
-    rng, total = np.random.default_rng(0), np.zeros(())
-    is_complex = np.iscomplexobj(model.point[0])
-    for _ in range(probes):
-        step = pull(gaussian(rng, shape, is_complex))
-        if step.any():
-            step = solve_normal_equations(model, step, damping, accuracy=0.02).step
-        total = total + squared_modulus(response(step))
-    return total / probes
+    rng, is_complex = np.random.default_rng(0), np.iscomplexobj(model.point[0])
+    pulls = np.array([pull(gaussian(rng, shape, is_complex)) for _ in range(probes)])
+
+    def solved(target: Array) -> Array:
+        if not target.any():
+            return target
+        return solve_normal_equations(model, target, damping, accuracy=0.02).step
+
+    steps = solved(pulls) if isinstance(model, EigenModel) else map(solved, pulls)
+    return np.mean([squared_modulus(response(step)) for step in steps], axis=0)
 
 
 def _from_diagonals(run: Run, noise: NoiseModel, structure: Structure) -> Estimate:
@@ -216,8 +218,8 @@ def _from_least_squares(family: Family, structure: Structure) -> Estimate:
     matrices = np.ascontiguousarray(family.stack.transpose(1, 0, 2))
     count, size, _ = matrices.shape
     # The cost is about N − 1 times what a standard error in every unknown adds to it.
-    # A small fit converges so fast that it may as well finish.
-    tolerance = 1e-12 if size <= DENSE_SIZE else _NEGLIGIBLE_STEP**2 / count
+    # A small fit converges so fast that it may as well have a few more digits.
+    tolerance = 1e-8 if size <= DENSE_SIZE else _NEGLIGIBLE_STEP**2 / count
     optimizer = GaussNewton(
         verbosity=0, max_iterations=_MAX_ITERATIONS, tolerance=tolerance
     )

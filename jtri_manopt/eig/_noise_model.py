@@ -5,6 +5,7 @@ This stage sets the final weights, and solves again with them, so that one varia
 describes every entry of the weighted stack. No later stage sets either.
 """
 
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ _WORTH_WEIGHING = 2.0
 _PRIOR_VARIANCE = 10.0
 # How often even noise is taken for uneven. That costs far less than the reverse.
 FALSELY_UNEVEN = 0.02
+# The first look at the residuals, which leaks blur, is far more lenient.
+_SUSPICIOUS = 0.3
 
 
 class NoiseModel(NamedTuple):
@@ -52,6 +55,12 @@ class NoiseModel(NamedTuple):
     def reported_variance(self, residual_variance: float) -> float:
         """Prefer the final fit's residual, which has more degrees of freedom."""
         return self.variance if self.source == "levels" else residual_variance
+
+
+@cache
+def rough_solver() -> Runner:
+    """Return Gauss-Newton, to within a small share of a standard error."""
+    return Runner(options={"tolerance": 1e-6}, stops_at_verdict=True)
 
 
 def weigh_by_noise(
@@ -103,12 +112,12 @@ def _with_user_weights(given: Family, run: Run, keep_balance: bool) -> Run:
     family = given.as_found_for(run.family)
     scaling = run.family.scaling
     if not keep_balance:
-        return Runner().run(family, scaling.given_flag(run.model.point))
+        return rough_solver().run(family, scaling.given_flag(run.model.point))
     family = family.replace(
         matrices=given.matrices * (scaling.balance / scaling.balance[:, None]),
         scaling=Scaling(np.ones(given.count), scaling.balance),
     )
-    return Runner().run(family, run.model.point)
+    return rough_solver().run(family, run.model.point)
 
 
 def _with_a_level_for_each_matrix(even_run: Run) -> tuple[NoiseModel, Run] | None:
@@ -119,7 +128,9 @@ def _with_a_level_for_each_matrix(even_run: Run) -> tuple[NoiseModel, Run] | Non
     """
     energies, freedoms = _residual_of_each_matrix(even_run)
     variances = energies / freedoms
-    if variances.max() < _WORTH_WEIGHING * variances.min():
+    if variances.max() < _WORTH_WEIGHING * variances.min() or not verdicts.are_uneven(
+        energies, freedoms, _SUSPICIOUS
+    ):
         return None
 
     run = even_run
@@ -127,7 +138,7 @@ def _with_a_level_for_each_matrix(even_run: Run) -> tuple[NoiseModel, Run] | Non
         log_variances = _log_variances(run.family, energies, freedoms, even_run.family)
         change = log_variances + np.log(run.family.weights)
         weights = np.exp(log_variances.min() - log_variances)
-        run = Runner().run(run.family.replace(weights=weights), run.model.point)
+        run = rough_solver().run(run.family.replace(weights=weights), run.model.point)
         # Stop once no level moves, against the others, by half its standard error.
         standard_errors = np.sqrt(2 / freedoms)
         if (np.abs(change - np.median(change)) < standard_errors / 2).all():

@@ -1,7 +1,7 @@
 """Run an optimizer on a problem: the part that all front doors share."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -49,7 +49,11 @@ class Run(NamedTuple):
 
 
 class Runner:
-    """An optimizer with its options and observers, ready to run several times."""
+    """An optimizer with its options and observers, ready to run several times.
+
+    With ``stops_at_verdict``, a run also ends once it is plain that the matrices have
+    no joint structure.
+    """
 
     def __init__(
         self,
@@ -57,21 +61,26 @@ class Runner:
         options: dict[str, Any] | None = None,
         callback: Callback | None = None,
         progress: bool = False,
+        stops_at_verdict: bool = False,
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, got {callback!r}")
         options, self._run_options = split_options(optimizer, options or {})
         self.optimizer = build_optimizer(optimizer, options)
-        self._explicit = set(options)
+        self._explicit, self._stops_at_verdict = set(options), stops_at_verdict
         self._callback, self._progress = callback, progress
 
     def run(self, family: Family, start: Array) -> Run:
         """Minimize a triangularization cost from an orthonormal start; never warn."""
-        if family.has_repeats and not self._explicit & {
-            "tolerance",
-            "min_gradient_norm",
-        }:
-            result, model = self._minimize_to_noise(family, start)
+        has_tolerance = self._explicit & {"tolerance", "min_gradient_norm"}
+        if family.has_repeats and (self._stops_at_verdict or not has_tolerance):
+            result, model = self._minimize_until(
+                verdicts.fits_only_noise, family, start
+            )
+        elif self._stops_at_verdict and verdicts.looks_unrelated(family):
+            result, model = self._minimize_until(
+                verdicts.stays_structureless, family, start
+            )
         else:
             result, model = self.minimize(family, start)
         return Run(family, result, model or family.linearize(result.point))
@@ -104,20 +113,19 @@ class Runner:
             )
             return result, None
 
-    def _minimize_to_noise(self, family: Family, start: Array) -> tuple[Result, Any]:
-        """Converge once the noise explains the cost, and a step gains under a variance.
-
-        At a multiple eigenvalue the minimum is a flat, curved valley. A run would crawl
-        along it for hundreds of steps, and only fit the noise.
-        """
-        explained = verdicts.explained_cost(family) * family.scale * family.scale
-        last_cost, is_settled = np.inf, False
+    def _minimize_until(
+        self,
+        is_enough: Callable[[Family, list[float]], bool],
+        family: Family,
+        start: Array,
+    ) -> tuple[Result, Any]:
+        """Converge once ``is_enough`` says so of the costs, in the stack's units."""
+        costs, is_settled = [], False
 
         def observe(state: Iteration) -> Any:
-            nonlocal last_cost, is_settled
-            gain, last_cost = last_cost - state.cost, state.cost
-            is_small = 0 < gain * family.freedom < state.cost
-            is_settled = is_small and state.cost <= explained
+            nonlocal is_settled
+            costs.append(state.cost / family.scale / family.scale)
+            is_settled = is_enough(family, costs)
             return (self._callback is not None and self._callback(state)) or is_settled
 
         observed = copy.copy(self)

@@ -24,7 +24,7 @@ _SUSPECT_CANCELLATION = 5
 # A minimum may always have this ρ, however large its residual is.
 _ALWAYS_RESOLVED = 50
 # Above this ρ, rounding hides the difference between a minimum and divergence.
-_NEVER_RESOLVED = 3e3
+_NEVER_RESOLVED = 1e3
 # Two costs count as equal if |a − b| ≤ SAME_COST · a, which is 0.005% of the error.
 SAME_COST = 1e-4
 # The remaining gain is extrapolated from an iterate whose ρ was this factor smaller.
