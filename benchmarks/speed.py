@@ -4,6 +4,7 @@ The parts are rivals, plain, threads, call, symmetric, small, growth and paths; 
 default all. The first also redraws docs/speed.png.
 """
 
+import itertools
 import sys
 import warnings
 from functools import partial
@@ -112,21 +113,27 @@ def against_rivals():
 
 
 def plain_start():
-    """Start from any random pencil, and run ours to its default tolerance."""
+    """Race from any pencil and from our start; to equal accuracy, and ours to 1e-12."""
     rows, names = [], ["TrustRegions, autograd", "Jacobi, classical"]
-    for size in [(20, 10, 10), (30, 30, 10), (40, 10, 10), (50, 20, 10)]:
+    sizes = [(20, 10, 10), (30, 30, 10), (40, 10, 10), (50, 20, 10)]
+    for size, origin in itertools.product(sizes, ["a plain pencil", "ours"]):
         matrices, ratios = planted(*size), []
         for seed in range(3):
             beta = np.random.default_rng(seed).standard_normal(size[1])
-            start = jt.JointTriangularization(matrices).initial_point(beta)
+            problem = jt.JointTriangularization(matrices)
+            start = problem.initial_point(None if origin == "ours" else beta, rng=seed)
             run = partial(jt.joint_schur, matrices, initial_point=start)
             target = run().cost * (1 + _CLOSE_ENOUGH)
-            others = [partial(rivals.RIVALS[n], matrices, start, target) for n in names]
-            ours, *theirs = best_times([run, *others], budget=0.05, rounds=2)
-            ratios.append([1e3 * ours, *np.divide(theirs, ours)])
-        medians = zip(["ms", *names], np.median(ratios, axis=0), strict=True)
-        rows.append({"d, N, κ": str(size)[1:-1], **dict(medians)})
-    print_table("Rival ÷ joint_schur, from a plain pencil: medians of three", rows)
+            contestants = [rivals.joint_schur, *(rivals.RIVALS[n] for n in names)]
+            runs = [run, *(partial(f, matrices, start, target) for f in contestants)]
+            full, equal, *theirs = best_times(runs, budget=0.05, rounds=2)
+            ratios.append(
+                [1e3 * equal, *np.divide(theirs, equal), *np.divide(theirs, full)]
+            )
+        columns = ["ms", *names, *(f"{name}; ours to 1e-12" for name in names)]
+        medians = zip(columns, np.median(ratios, axis=0), strict=True)
+        rows.append({"d, N, κ": str(size)[1:-1], "start": origin, **dict(medians)})
+    print_table("Rival ÷ joint_schur, by the start: medians of three", rows)
 
 
 def with_all_threads():

@@ -4,6 +4,7 @@ TensorLy's own measured tensors are always fitted. Each file adds one: ``tensor`
 .npz file, or ``X`` in a .mat file.
 """
 
+import contextlib
 import sys
 import time
 import warnings
@@ -113,6 +114,40 @@ def measured(paths):
     print_table("Measured tensors", [*rows, {"tensor": "geometric mean", **means}])
 
 
+class _Reached(Exception):
+    """Ends a run of TensorLy's whose error is low enough."""
+
+
+def without_a_best_fit():
+    """Race TensorLy's line search to our error, on tensors whose fits diverge."""
+    from sklearn.datasets import load_digits
+
+    pines, rows = datasets.load_indian_pines().tensor.astype(float), []
+    cases = [("Indian Pines", pines, 6), ("Indian Pines", pines, 12)]
+    for name, tensor, rank in [*cases, ("digits", load_digits().images, 10)]:
+        _, error, seconds = timed(tensor, partial(jt.cp, tensor, rank))
+        began, errors = time.perf_counter(), []
+
+        def watch(_, found, began=began, errors=errors, error=error, seconds=seconds):
+            errors.append(found)
+            if found <= error * (1 + 1e-4) or time.perf_counter() - began > 5 * seconds:
+                raise _Reached
+
+        with contextlib.suppress(_Reached):
+            options = {"n_iter_max": 10**6, "tol": 1e-14, "linesearch": True}
+            parafac(tensor, rank, random_state=0, callback=watch, **options)
+        rows.append(
+            {
+                "tensor": f"{name}, rank {rank}",
+                "error": f"{error:.6f}",
+                "seconds": seconds,
+                "line search ÷ cp": (time.perf_counter() - began) / seconds,
+                "its extra error by then": f"{errors[-1] / error - 1:.3%}",
+            }
+        )
+    print_table("To within 0.01% of our error, or for five times our time", rows)
+
+
 def main():
     """Print the speed table, the recovery of exact tensors, and the memory."""
     rows = []
@@ -142,4 +177,5 @@ def main():
 if __name__ == "__main__":
     with threadpool_limits(1):
         measured(sys.argv[1:])
+        without_a_best_fit()
         main()

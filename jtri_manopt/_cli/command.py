@@ -17,6 +17,7 @@ from jtri_manopt._base.checks import as_level
 from jtri_manopt._base.status import ConvergenceWarning
 from jtri_manopt._cli import formats, output
 from jtri_manopt._cli.choice import Reader
+from jtri_manopt._triangular import Family, equalize, verdicts
 from jtri_manopt.certificates import APosteriori, Enclosure, Sharp
 from jtri_manopt.eig import joint_eig
 from jtri_manopt.ground_truth import GroundTruth
@@ -26,6 +27,10 @@ from jtri_manopt.schur import joint_schur
 # As a shell reports these two signals.
 _INTERRUPTED, _CLOSED_PIPE = 130, 141
 _PROGRESS_SECONDS = 1.0
+_UNRELATED = (
+    "The matrices do not commute, and look unrelated. Minimizing their cost anyway, "
+    "which can take long."
+)
 
 
 class _Failure(Exception):
@@ -51,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> int:
     matrices: list[Any] = []
-    target, lines = options.output, []
+    target = options.output
     if target and target.is_dir():
         raise _Failure(f"{target}: --output needs the name of a file, not of a folder")
     for path in options.files:
@@ -69,23 +74,25 @@ def _run(options: argparse.Namespace) -> int:
                     f"file's have {np.shape(matrices[0])}"
                 )
             matrices += found
-            lines.append(f"{path.name}: {'; '.join(notes) or 'one matrix'}")
+            print(f"{path.name}: {'; '.join(notes) or 'one matrix'}", flush=True)
     if not options.files:
-        lines.append("No file given: solving a built-in example with noise 0.001.")
+        print("No file given: solving a built-in example with noise 0.001.")
         matrices = list(GroundTruth.random(4, 3, sigma=1e-3).matrices)
     subject = options.files[0] if len(options.files) == 1 else "the matrices"
     with _about(subject), warnings.catch_warnings(), _progress() as callback:
         warnings.simplefilter("ignore", ConvergenceWarning)  # It is in the report.
         callbacks = _callbacks(options.sigma)
+        if verdicts.looks_unrelated(equalize(Family.checked(matrices, None))):
+            print(_UNRELATED, flush=True)
         result = joint_schur(matrices, certificates=callbacks, callback=callback)
         sigma = None if options.sigma == "estimate" else options.sigma
         eig = joint_eig(matrices, sigma=sigma) if options.eig else None
         arrays = output.named_arrays(result, eig)
-        lines.append(output.report(result, eig, arrays))
+        report = output.report(result, eig, arrays)
     if target is not None:
         with _about(target):
             output.write(target, arrays)
-    print("\n".join(lines), flush=True)
+    print(report, flush=True)
     return 0 if result.converged and (eig is None or eig.converged) else 3
 
 

@@ -124,10 +124,15 @@ def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]
         length, model = squared_norm(trial.point - model.point) ** 0.5, trial
         yield Step(model, length, 1)
     damping, rejections = 0.0, 0
-    second_order, gain = False, 1.0
+    # The Hessian takes over if the cost levels off, and its excess falls only slowly.
+    second_order, slow_excess, gain = False, np.inf, 1.0
     while rejections < _MAX_REJECTIONS:
+        excess = decrement(model, damping)
+        second_order |= excess > slow_excess
         # Digits beyond those of the model itself would be wasted.
-        accuracy = max(_inner_accuracy(model, tolerance), min(abs(1 - gain), 0.3))
+        accuracy = max(
+            _inner_accuracy(excess / model.cost, tolerance), min(abs(1 - gain), 0.3)
+        )
         proposal = propose(model, damping, accuracy, second_order)
         if proposal.decrease > 0:
             trial, evaluations = model.move(proposal.step), evaluations + 1
@@ -141,12 +146,12 @@ def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]
                 # Fletcher and Xu's test. Damped steps are slow for another reason.
                 levelling_off = trial.cost > (0.99 if damping else 0.8) * model.cost
                 is_exhausted = _gained_nothing(model, trial, proposal)
-                previous, model = decrement(model), trial
+                model = trial
                 length = squared_norm(proposal.step) ** 0.5 * model.step_unit
                 yield Step(model, length, evaluations)
                 if is_exhausted:
                     return
-                second_order |= levelling_off and decrement(model) > previous / 10
+                slow_excess = excess / 10 if levelling_off else np.inf
                 damping = _next_damping(damping, gain, proposal.curvature)
                 rejections = evaluations = 0
                 continue
@@ -183,9 +188,8 @@ class GaussNewton(Descent):
     _steps = staticmethod(gauss_newton_steps)
 
 
-def _inner_accuracy(model: Linearization, tolerance: float) -> float:
+def _inner_accuracy(excess: float, tolerance: float) -> float:
     """Choose the inner tolerance: loose while the linear model is poor."""
-    excess = decrement(model) / model.cost
     if excess > 0.5:
         return 0.05
     # The model is too crude to go all the way at once, so first go half of it.

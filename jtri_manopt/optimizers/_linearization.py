@@ -113,7 +113,10 @@ class Linearization(abc.ABC):
     def _step_is_lost(self) -> bool:
         """Test whether a full step changes only the last digits of the point."""
         try:
-            here, there = flat(self.point), flat(self.move(-self._direction).point)
+            here, there = (
+                flat(self.point),
+                flat(self.move(-preconditioned_slope(self, 0.0)).point),
+            )
         except (TypeError, AttributeError):  # The point is not made of arrays.
             return False
         return is_lost(there - here, np.abs(here))
@@ -129,10 +132,6 @@ class Linearization(abc.ABC):
         return self.gradient()
 
     @cached_property
-    def _direction(self) -> Array:
-        return self.precondition(self._slope, 0.0)
-
-    @cached_property
     def _gradient_curvature(self) -> float:
         length = squared_norm(self._slope) ** 0.5
         unit = self._slope / length if length else self._slope
@@ -146,9 +145,10 @@ def slope(model: Linearization) -> Array:
 
 def preconditioned_slope(model: Linearization, damping: float) -> Array:
     """Return the preconditioner applied to the gradient."""
-    if damping:
-        return model.precondition(slope(model), damping)
-    return model._direction  # noqa: SLF001 (as in `slope`)
+    known = vars(model).setdefault("_directions", {})
+    if damping not in known:
+        known[damping] = model.precondition(slope(model), damping)
+    return known[damping]
 
 
 def decrement(model: Linearization, damping: float = 0.0) -> float:

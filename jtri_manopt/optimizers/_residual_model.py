@@ -16,6 +16,7 @@ from jtri_manopt.optimizers._linearization import (
     Linearization,
     decrement,
     is_lost,
+    preconditioned_slope,
     slope,
 )
 from jtri_manopt.optimizers._tangents import (
@@ -40,6 +41,8 @@ _MOST_RESTRAINT = 1e8
 # A Newton step is negligible if ‖step‖ ≤ _NEGLIGIBLE_STEP · ‖point‖. That ratio is
 # about √eps at a minimum, and about 1 on a slope that levels off towards infinity.
 _NEGLIGIBLE_STEP = 1e-4
+# Those rules are for a factor with few parameters. Among many, one always leaps.
+_FEW = 30
 # An easy iterative step takes about this many products with J or its transpose.
 _EASY_STEP = 30
 _MOST_DENSE_ENTRIES = 2**24
@@ -145,7 +148,7 @@ class ResidualModel(Linearization):
                 return False
         except FloatingPointError:
             return False
-        leaps = np.abs(changes) > _LEAP * self._tangents.sizes()
+        leaps = np.abs(changes) > _LEAP * self._tangents.sizes(_FEW)
         before = self.column_norms
         is_steady = (after >= before / _STEADY) & (after <= before * _STEADY)
         return bool(is_steady[leaps].all())
@@ -174,7 +177,7 @@ class ResidualModel(Linearization):
 
     @property
     def _restraints(self) -> Array:
-        sizes = self._tangents.sizes()
+        sizes = self._tangents.sizes(_FEW)
         return _RESTRAINT * self.cost**0.5 / np.where(sizes > 0, sizes, np.inf)
 
     @cached_property
@@ -196,7 +199,7 @@ class ResidualModel(Linearization):
 
     def _step_is_lost(self) -> bool:
         # The step as asked for: near a boundary, a retraction can swallow any step.
-        change = self._tangents.velocity(self._tangent(self._direction))
+        change = self._tangents.velocity(self._tangent(preconditioned_slope(self, 0.0)))
         return not self._is_on_plateau.any() and is_lost(change, self._entry_scales())
 
     def _overshoot(self, step: Array) -> float:

@@ -16,7 +16,8 @@ from jtri_manopt._base.linalg import EPS, Array, adjoint
 _GROUPS = manifolds.SpecialOrthogonalGroup, manifolds.UnitaryGroup
 # Each entry of these is a parameter of its own, which may have its own unit.
 _FREE = manifolds.Euclidean, manifolds.ComplexEuclidean, manifolds.Positive
-_FLAT = *_FREE[:2], manifolds.Symmetric, manifolds.SkewSymmetric
+# Any step stays on these, or their parameters are restrained one by one.
+_FLAT = *_FREE, manifolds.Symmetric, manifolds.SkewSymmetric
 _CONES = (
     manifolds.Positive,
     manifolds.SymmetricPositiveDefinite,
@@ -153,16 +154,18 @@ class Tangents:
                 block[:] = block[0]
         return np.concatenate(blocks)
 
-    def sizes(self) -> Array:
-        """Return the size of each free parameter, (size,); infinite for the others."""
-        return np.concatenate(
-            [
-                np.abs(flat(x))
-                if isinstance(m, _FREE)
-                else np.full(len(flat(zero)), np.inf)
-                for (m, x), zero in zip(self.factors, self._zeros, strict=True)
-            ]
-        )
+    def sizes(self, most: float = np.inf) -> Array:
+        """Return the size of each free parameter, (size,); infinite for the others.
+
+        A factor of more than ``most`` dimensions counts among the others.
+        """
+        sizes = [
+            np.abs(flat(x))
+            if isinstance(m, _FREE) and m.dim <= most
+            else np.full(len(flat(zero)), np.inf)
+            for (m, x), zero in zip(self.factors, self._zeros, strict=True)
+        ]
+        return np.concatenate(sizes)
 
     def overshoot(self, step: Array) -> float:
         """Return the step's length over the distance in which the manifold bends.
@@ -177,7 +180,9 @@ class Tangents:
                 shares.append(
                     np.max((after - before) / np.maximum(1 - before, EPS)) / 0.9
                 )
-            elif isinstance(m, (*_CONES, manifolds.SpecialHermitianPositiveDefinite)):
+            elif isinstance(
+                m, (*_CONES[1:], manifolds.SpecialHermitianPositiveDefinite)
+            ):
                 shares.append(abs(m.norm(x, part)) / min(m.dim**0.5, 3))
             elif not isinstance(m, _FLAT):
                 size = np.linalg.norm(flat(x)) or np.inf

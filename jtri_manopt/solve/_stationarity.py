@@ -12,6 +12,7 @@ from jtri_manopt._base.linalg import EPS, patternless, squared_norm
 from jtri_manopt.optimizers import (
     Callback,
     Iteration,
+    LeastSquares,
     Tangents,
     asks_to_stop,
     flat,
@@ -57,7 +58,11 @@ class QuadraticModel:
         scales = np.maximum(sizes, _LEAST_SHARE * at_start)
         limits = accuracy * np.where(is_free, scales, np.abs(flat(self._point)).max())
         limits = np.where(limits > 0, limits, EPS * limits.max())
-        margin = roundings * self._rounding()
+        rounding = self._rounding()
+        margin, floor = roundings * rounding, CONVERGED_TOLERANCES[1] * rounding
+        # Squares that are all rounding errors have nothing left to gain.
+        if isinstance(problem, LeastSquares) and problem.cost(self._point) <= floor:
+            return True
         metrics = [lambda vector: vector]
         energies = self._real_inner(gradient, gradient), squared_norm(flat(gradient))
         if is_free.any() and np.isclose(*energies, atol=0):

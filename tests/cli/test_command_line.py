@@ -125,3 +125,15 @@ def test_the_roots_of_a_polynomial_system(shared_file, tmp_path):
     assert main([str(path), "--variable", "matrices", "--output", str(output)]) == 0
     with np.load(output) as saved, np.load(path) as given:
         assert eigenvalue_error(saved["eigenvalues"], given["roots"]) < 1e-10
+
+
+def test_what_was_read_is_printed_before_the_solve(tmp_path, capsys, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=(3, 20, 20)))
+    monkeypatch.setattr("jtri_manopt._cli.command.joint_schur", interrupt)
+    assert main([str(tmp_path / "noise.npy")]) == 130
+    printed = capsys.readouterr().out
+    assert "noise.npy" in printed
+    assert "do not commute" in printed

@@ -15,6 +15,7 @@ from tensorly.metrics import congruence_coefficient
 
 import jtri_manopt as jt
 from jtri_manopt._base.linalg import gaussian
+from jtri_manopt.tensor._cp import search
 from jtri_manopt.tensor._cp.model import CPModel
 
 
@@ -330,3 +331,39 @@ def test_amino_acids(shared_file):
     assert fit.converged
     assert error_of(fit, data["X"]) < 0.02505
     assert congruence_coefficient(fit.factors[0], data["y"])[0] > 0.999
+
+
+def test_starts_are_counted(monkeypatch):
+    tensor, runs = np.random.default_rng(0).normal(size=(4, 5, 6)), []
+    random_start = search.MultiStart._random_start
+    monkeypatch.setattr(
+        search.MultiStart,
+        "_random_start",
+        lambda *a: runs.append(1) or random_start(*a),
+    )
+    one = jt.cp(tensor, 2, starts=1)
+    assert not runs
+    assert jt.cp(tensor, 2, starts=6).relative_error <= one.relative_error + 1e-9
+    assert len(runs) == 3  # The singular vectors, and every second start after them.
+
+
+def test_a_time_limit_returns_the_fit_so_far():
+    tensor = np.random.default_rng(0).normal(size=(6, 7, 8))
+    with pytest.warns(jt.ConvergenceWarning, match="max_time"):
+        fit = jt.cp(tensor, 5, max_time=0)
+    assert (fit.status, fit.iterations) == ("max-time", 0)
+    assert fit.relative_error == pytest.approx(error_of(fit, tensor))
+
+
+@pytest.mark.parametrize("options", [{"starts": 0}, {"max_time": -1}])
+def test_bad_limits(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        jt.cp(W_STATE, 1, **options)
+
+
+def test_a_rank_that_is_too_large():
+    tensor = np.random.default_rng(0).normal(size=(2, 2, 3))
+    with pytest.warns(RuntimeWarning, match="needs rank=5: every one is a sum of 4"):
+        assert jt.cp(tensor, 5).relative_error < 1e-10
+    with pytest.raises(MemoryError, match="rank 10000000"):
+        jt.cp(tensor, 10**7)

@@ -1,7 +1,9 @@
 """`cp` and its result."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array, Seed, binary_scale, leading_phases
+from jtri_manopt._base.memory import check_fits
 from jtri_manopt._base.status import Status, warn, warn_unless_converged
 from jtri_manopt._base.summary import summary
 from jtri_manopt.tensor import _input
@@ -153,6 +156,8 @@ def cp(
     *,
     mask: ArrayLike | None = None,
     max_iterations: int = 500,
+    starts: int | None = None,
+    max_time: float | None = None,
     rng: Seed = 0,
 ) -> CPResult:
     """Decompose a tensor of order three or more into a sum of rank-one terms.
@@ -177,6 +182,10 @@ def cp(
         As in TensorLy: 1 or True where an entry is observed, and 0 where it is not.
     max_iterations : int
         The limit on those steps in each run.
+    starts : int, optional
+        How many starts to try. By default as many as pay, which is at most twelve.
+    max_time : float, optional
+        The seconds after which the best fit so far is returned. By default no limit.
     rng : int or numpy.random.Generator
         The seed of the starts.
 
@@ -191,13 +200,25 @@ def cp(
         of this rank exists. ``result.status`` says which.
     RuntimeWarning
         If the tensor has fewer independent components than ``rank``, or its observed
-        entries do not determine the missing ones.
+        entries do not determine the missing ones, or no tensor of its shape needs
+        that rank.
+
+    Raises
+    ------
+    MemoryError
+        At once, if a fit of this rank cannot fit in memory.
     """
+    seconds = (
+        np.inf if max_time in (None, np.inf) else checks.as_level(max_time, "max_time")
+    )
+    deadline = time.perf_counter() + seconds
+    starts = None if starts is None else checks.as_count(starts, "starts")
     array, missing = _input.as_tensor(tensor, mask)
     rank = checks.as_count(rank, "rank")
     max_iterations = checks.as_count(max_iterations, "max_iterations") if refine else 0
     if symmetric:
         _input.check_symmetric(array, missing)
+    _check_rank(array, rank)
     scale = binary_scale(array)
     if 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
         scale = 1.0
@@ -206,7 +227,15 @@ def cp(
         np.ascontiguousarray((array if scale == 1 else array / scale).transpose(modes)),
         None if missing is None else np.ascontiguousarray(missing.transpose(modes)),
     )
-    fit = _best_fit(data, rank, symmetric, max_iterations, np.random.default_rng(rng))
+    search = partial(
+        MultiStart,
+        data,
+        symmetric=symmetric,
+        max_iterations=max_iterations,
+        deadline=deadline,
+        rng=np.random.default_rng(rng),
+    )
+    fit = _best_fit(data, rank, symmetric, starts, search)
     warn_unless_converged(fit.status, "cp")
     is_fitted = refine and data.energy and fit.status is Status.CONVERGED
     if is_fitted and missing is not None and fit.model.leaves_gaps_open():
@@ -222,6 +251,19 @@ def cp(
     return CPResult(weights * scale, factors, error, fit.status, fit.iterations, share)
 
 
+def _check_rank(tensor: Array, rank: int) -> None:
+    """Refuse a rank that does not fit in memory, and warn of a needless one."""
+    # The normal operator holds order³ Gram matrices, and a run some ten points.
+    entries = tensor.ndim**3 * rank**2 + 10 * rank * sum(tensor.shape)
+    check_fits(entries * tensor.itemsize, f"a fit of rank {rank}")
+    # One term for each fibre along the longest mode gives any tensor.
+    if rank > (fibres := tensor.size // max(tensor.shape)):
+        warn(
+            f"no tensor of shape {tensor.shape} needs rank={rank}: every one is a sum "
+            f"of {fibres} terms, so the factors say nothing about the data"
+        )
+
+
 def _mode_order(shape: tuple[int, ...]) -> list[int]:
     """Put a much longer mode last: the products are matrix products along that one."""
     modes = [*range(len(shape))]
@@ -232,29 +274,29 @@ def _best_fit(
     data: ObservedTensor,
     rank: int,
     symmetric: bool,
-    max_iterations: int,
-    rng: np.random.Generator,
+    starts: int | None,
+    search_at: Callable[[int], MultiStart],
 ) -> CPRun:
     """Fit this rank, or a lower one that the tensor evidently has."""
     if not data.energy:
         warn(_low_rank_message(rank, "its rank is 0, so the other weights are zero"))
         zeros = [np.zeros((n, 1), data.tensor.dtype) for n in data.tensor.shape]
         return CPRun(data.model(zeros[:1] if symmetric else zeros), Status.CONVERGED)
-    search = MultiStart(data, rank, symmetric, max_iterations, rng)
+    search = search_at(rank)
     core = search.core
     mode_ranks = np.count_nonzero(mode_spectra(core.tensor, rank), axis=1)
     evident_rank = int(np.sort(mode_ranks)[-2])
     # A core that holds only part of the tensor says nothing about its rank.
     is_whole = data.gaps is None and core.energy >= (1 - _EXACT) * data.energy
     if is_whole and evident_rank < sorted(core.tensor.shape)[-2]:
-        fit = MultiStart(data, evident_rank, symmetric, max_iterations, rng).first_fit()
+        fit = search_at(evident_rank).best_fit(starts=1)
         if fit.status is Status.CONVERGED and fit.model.cost <= _EXACT**2 * data.energy:
             remark = f"its rank is {evident_rank}, so the other weights are zero"
             warn(_low_rank_message(rank, remark))
             return fit
         remark = f"all modes but one span {evident_rank} dimensions at most"
         warn(_low_rank_message(rank, f"{remark}, so the factors may not be unique"))
-    return search.best_fit()
+    return search.best_fit(starts)
 
 
 def _low_rank_message(rank: int, remark: str) -> str:

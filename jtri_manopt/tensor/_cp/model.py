@@ -125,7 +125,13 @@ class CPModel(Linearization):
         return result
 
     def is_within(self, margin: float, at_rest: bool = False) -> bool:
-        return decrement(self) <= margin
+        # A large gradient decides without a factorization, as ‖J‖² is at most this.
+        order, terms = self._tensor.ndim, self._factors[0]
+        largest = order**2 * (np.linalg.norm(terms, axis=0) ** (2 * order - 2)).sum()
+        return (
+            squared_norm(self._gradient) <= margin * largest
+            and decrement(self) <= margin
+        )
 
     def move(self, step: Array) -> "CPModel":
         moved = self._stacked + step
@@ -192,9 +198,8 @@ class CPModel(Linearization):
                     part = np.moveaxis(contracted(pulled, conjugates, [k, m]), 2, 0)
                 else:
                     others = khatri_rao(*conjugates[:k], *conjugates[k + 1 :])
-                    moved = np.moveaxis(residual, k, 0)
-                    moved = moved.reshape(-1, len(others), shape[m])
-                    part = np.moveaxis(others.T @ moved, 1, 0)
+                    moved = np.moveaxis(residual, k, -2).reshape(len(others), -1)
+                    part = (others.T @ moved).reshape(rank, -1, shape[m])
                 total[:, rows if k == 0 else slice(None)] += part
         return sums
 

@@ -1,6 +1,6 @@
 """Gauss-Newton on the CP cost, with a watch for components that diverge."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,8 @@ from jtri_manopt._base.status import Status
 from jtri_manopt.optimizers import GaussNewton, Iteration, descend, is_near_rounding
 from jtri_manopt.tensor._cp.model import CPModel, Gaps
 from jtri_manopt.tensor._products import (
-    all_modes,
     balanced,
     cancellation,
-    term_overlaps,
 )
 
 # The cancellation ρ says how much larger the terms are than their sum. A run is
@@ -29,7 +27,8 @@ _NEVER_RESOLVED = 1e3
 SAME_COST = 1e-4
 # The remaining gain is extrapolated from an iterate whose ρ was this factor smaller.
 _EXTRAPOLATION_FACTOR = 1.5
-_MAX_MERGES = 3
+# A run is behind if _PACE_FACTOR times its last _PACE_STEPS steps' gain is not enough.
+_PACE_STEPS, _PACE_FACTOR = 5, 40
 
 
 class ObservedTensor(NamedTuple):
@@ -66,49 +65,35 @@ class CPRun(NamedTuple):
 def refined(
     data: ObservedTensor,
     factors: Sequence[Array],
-    max_iterations: int,
-    tolerance: float,
+    optimizer: Callable[..., GaussNewton],
     rng: np.random.Generator,
+    rival_cost: float = np.inf,
 ) -> CPRun:
-    """Minimize the cost from a factor for each mode, or from one symmetric one."""
-    fit = _descend(data, factors, max_iterations, tolerance, rng)
-    for _ in range(_MAX_MERGES):
-        is_exact = fit.model.cost <= 100 * fit.model.rounding**2
-        if is_exact or (merged := _twins_merged(fit.model.point, rng)) is None:
-            break
-        second = _descend(data, merged, max_iterations, tolerance, rng)
-        better = second if second.model.cost < fit.model.cost else fit
-        fit = better._replace(iterations=fit.iterations + second.iterations)
-    return fit
+    """Minimize the cost from a factor for each mode, or from one symmetric one.
 
-
-def _descend(
-    data: ObservedTensor,
-    factors: Sequence[Array],
-    max_iterations: int,
-    tolerance: float,
-    rng: np.random.Generator,
-) -> CPRun:
+    The run is given up once it plainly will not get below ``rival_cost``.
+    """
     states: list[Iteration] = []
     cancellations: list[float] = []
 
-    def diverges(state: Iteration) -> bool:
+    def is_behind() -> bool:
+        earlier = states[max(len(states) - _PACE_STEPS, 0)].cost
+        hope = states[-1].cost - _PACE_FACTOR * (earlier - states[-1].cost)
+        return len(states) >= _PACE_STEPS and hope > rival_cost * (1 - SAME_COST)
+
+    def is_over(state: Iteration) -> bool:
         states.append(state)
         cancellations.append(cancellation(state.point))
         recent = cancellations[-_GROWING_STEPS:]
         is_unresolved = min(recent) > _resolved_cancellation(state.cost / data.energy)
         if len(recent) == _GROWING_STEPS and is_unresolved and _keeps_growing(recent):
             return True
-        return _has_little_to_gain(states, cancellations)
+        return is_behind() or _has_little_to_gain(states, cancellations)
 
-    optimizer = GaussNewton(
-        verbosity=0,
-        max_iterations=max_iterations,
-        max_cost_evaluations=100 * max_iterations + 1,
-        tolerance=tolerance,
-        callback=diverges,
-    )
-    result, model = descend(optimizer, data.model, _perturbed_start(data, factors, rng))
+    start = _perturbed_start(data, factors, rng)
+    result, model = descend(optimizer(callback=is_over), data.model, start)
+    if result.status is Status.CALLBACK and is_behind():
+        return CPRun(model, Status.STALLED, result.iterations)
     status = Status.DIVERGING if result.status is Status.CALLBACK else result.status
     fit = marked_if_diverging(CPRun(model, status, result.iterations), data.energy)
     if fit.status is not Status.DIVERGING:
@@ -137,6 +122,8 @@ def marked_if_diverging(fit: CPRun, energy: float) -> CPRun:
 
     ``energy`` is the squared norm of the tensor.
     """
+    if fit.status is Status.MAX_TIME:
+        return fit
     limit: float = _SUSPECT_CANCELLATION
     if fit.status is Status.CONVERGED:
         limit = _resolved_cancellation(fit.model.cost / energy)
@@ -157,22 +144,6 @@ def _keeps_growing(values: list[float]) -> bool:
     """Tell steady growth from an approach to a limit."""
     first, middle, last = values[0], values[len(values) // 2], values[-1]
     return last > first and last - middle > (middle - first) / 2
-
-
-def _twins_merged(factors: list[Array], rng: np.random.Generator) -> list[Array] | None:
-    """If two terms have become one, merge them and give the spare a new direction."""
-    overlaps = term_overlaps(factors)
-    sizes = np.sqrt(overlaps.diagonal())
-    twins = np.argwhere(np.triu(overlaps > (1 - 1e-6) * np.outer(sizes, sizes), 1))
-    if not len(twins):
-        return None
-    (kept, spare), merged = twins[0], [factor.copy() for factor in factors]
-    root = 1 / len(all_modes(factors))
-    for factor in merged:
-        factor[:, kept] *= (1 + sizes[spare] / sizes[kept]) ** root
-        direction = gaussian(rng, len(factor), factor.dtype.kind == "c")
-        factor[:, spare] = sizes[spare] ** root / len(factor) ** 0.5 * direction
-    return merged
 
 
 def _perturbed_start(

@@ -1,13 +1,15 @@
 """The runs that it takes to fit one tensor at one rank."""
 
+import time
 from collections.abc import Iterator
+from functools import partial
 from itertools import count, islice
 
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array, adjoint, gaussian
 from jtri_manopt._base.status import Status
-from jtri_manopt.optimizers import slope
+from jtri_manopt.optimizers import GaussNewton
 from jtri_manopt.solve import Runner
 from jtri_manopt.tensor._cp import start
 from jtri_manopt.tensor._cp.refine import (
@@ -17,7 +19,14 @@ from jtri_manopt.tensor._cp.refine import (
     marked_if_diverging,
     refined,
 )
-from jtri_manopt.tensor._products import cancellation, compress, imputed, term_overlaps
+from jtri_manopt.tensor._products import (
+    cancellation,
+    compress,
+    full_tensor,
+    imputed,
+    khatri_rao,
+    term_overlaps,
+)
 
 # A triangularization that only starts a refinement need not be accurate.
 _ROUGH_TRIANGULARIZATION = {"max_iterations": 10, "tolerance": 1e-3}
@@ -26,16 +35,19 @@ _ROUGH_TOLERANCE, _ROUGH_ITERATIONS, _FINAL_TOLERANCE = 1e-6, 100, 1e-12
 # A core's residual is white noise if cost ≤ _WHITE_MARGIN · freedom · variance. The
 # margin is above 1 because the core's axes were chosen for their energy.
 _WHITE_MARGIN = 3.0
-# After the least number of starts, the search ends once two agree on the best fit.
-_LEAST_STARTS, _MOST_STARTS = 5, 10
+# After the least number of starts, the search ends once three agree on the best fit.
+_LEAST_STARTS, _MOST_STARTS = 4, 12
 # A few sweeps of alternating least squares bring a random start near a fit safely.
 _SWEEPS = 8
+# Up to this width a core's size hardly adds to the time of a step.
+_FREE_WIDTH = 40
 
 
 class MultiStart:
     """One tensor, its core, and the starts that they give.
 
-    ``max_iterations`` limits each Gauss-Newton run; 0 asks for the start alone.
+    ``max_iterations`` limits each Gauss-Newton run; 0 asks for the start alone. All
+    runs end at ``deadline``, a time of `time.perf_counter`.
 
     Attributes
     ----------
@@ -49,8 +61,10 @@ class MultiStart:
         rank: int,
         symmetric: bool,
         max_iterations: int,
+        deadline: float,
         rng: np.random.Generator,
     ) -> None:
+        self._deadline = deadline
         self._data, self._rank, self._symmetric = data, rank, symmetric
         self._max_iterations, self._rng = max_iterations, rng
         whole = data.tensor
@@ -61,72 +75,86 @@ class MultiStart:
             core = np.full_like(core, EPS * data.energy**0.5)
         self.core = ObservedTensor.of(core)
         self._groupings = start.groupings(core.shape, rank)
-        self._leaves_noise = False
         if not (max_iterations or self._groupings):
             raise ValueError(
                 f"joint triangularization cannot show rank {rank} in this shape, so "
                 "that rank needs refine=True"
             )
 
-    def first_fit(self) -> CPRun:
-        """Return the run from the first start, by way of the core if that is small."""
+    def best_fit(self, starts: int | None) -> CPRun:
+        """Return the best fit from so many starts; by default, from as many as pay."""
         data, core = self._data, self.core
         if not self._groupings:
-            return self._run(data, self._random_start(data), _FINAL_TOLERANCE)
-        factors, status = self._algebraic_start(0)
-        if not self._max_iterations:
-            fit = CPRun(data.model(self._expanded(factors)), status)
-            return marked_if_diverging(fit, data.energy)
-        iterations = 0
-        if data.gaps is None and core.tensor.size < data.tensor.size / 2:
-            fit = self._run(core, factors, _ROUGH_TOLERANCE)
-            if fit.status is Status.CONVERGED:
-                factors, iterations = fit.model.point, fit.iterations
-                self._leaves_noise = self._is_white(fit)
-        tolerance = _FINAL_TOLERANCE if self._leaves_noise else _ROUGH_TOLERANCE
-        fit = self._run(data, self._expanded(factors), tolerance)
-        return fit._replace(iterations=fit.iterations + iterations)
+            factors = self._random_start(data)
+        else:
+            factors, status = self._algebraic_start(0)
+            if not self._max_iterations:
+                fit = CPRun(data.model(self._expanded(factors)), status)
+                return marked_if_diverging(fit, data.energy)
+            if data.gaps is None and core.tensor.size < data.tensor.size / 2:
+                fit = self._run(core, factors, _ROUGH_TOLERANCE)
+                # Terms that diverged on so small a core are a poor start.
+                if fit.status is Status.CONVERGED:
+                    factors = fit.model.point
+                    if starts is None and self._is_white(fit):
+                        last = self._finished(fit, self._expanded(factors))
+                        if last.status is Status.CONVERGED:
+                            return last
+            factors = self._expanded(factors)
 
-    def best_fit(self) -> CPRun:
-        """Return the first fit if it leaves only noise, or else the best of several."""
-        data, first = self._data, self.first_fit()
-        is_settled = self._leaves_noise and first.status is Status.CONVERGED
-        if not self._max_iterations or is_settled or first.is_exact:
-            return first
-        # The other starts work on a wider core, if that is far cheaper than the tensor.
+        # The starts are compared on a wider core, if that is far cheaper.
         working, bases = data, None
-        width = 3 * self._rank + 4
+        width = max(3 * self._rank + 4, _FREE_WIDTH)
         wide_size = np.minimum(data.tensor.shape, width).prod()
         if data.gaps is None and wide_size < data.tensor.size / 4:
             wide, bases = compress(data.tensor, width, self._symmetric)
             working = ObservedTensor.of(wide)
-        fits = [first]
-        for factors in islice(self._starts(working, bases), _MOST_STARTS - 1):
-            fit = self._run(working, factors, _ROUGH_TOLERANCE)
-            if bases is not None:
-                # Terms that diverged on a core are a poor start for the tensor.
-                is_sound = fit.status is not Status.DIVERGING
-                factors = _in_bases(bases, fit.model.point if is_sound else factors)
-                fit = self._run(data, factors, _ROUGH_TOLERANCE)
-            fits.append(fit)
-            # Fits that diverge towards no error at all never agree.
-            is_tiny = fit.model.cost < _ROUGH_TOLERANCE * data.energy
-            is_confirmed = is_tiny or len(_tied_for_best(fits, 2)) > 1
-            if fit.is_exact or (len(fits) >= _LEAST_STARTS and is_confirmed):
-                break
-        best = min(_tied_for_best(fits, 0.5), key=_preference)
+        best = self._best_of(working, self._starts(factors, working, bases), starts)
+        if bases is not None:
+            return self._finished(best, _in_bases(bases, best.model.point))
         if best.status is Status.DIVERGING or best.is_exact:
             return best
-        last = self._run(data, best.model.point, _FINAL_TOLERANCE)
-        return last._replace(iterations=best.iterations + last.iterations)
+        return self._finished(best, best.model.point)
+
+    def _best_of(
+        self, data: ObservedTensor, starts: Iterator[list[Array]], count: int | None
+    ) -> CPRun:
+        fits: list[CPRun] = []
+        for factors in islice(starts, count or _MOST_STARTS):
+            least = min((fit.model.cost for fit in fits), default=np.inf)
+            fits.append(fit := self._run(data, factors, _ROUGH_TOLERANCE, least))
+            # Fits that diverge towards no error at all never agree.
+            is_tiny = fit.model.cost < _ROUGH_TOLERANCE * self._data.energy
+            is_confirmed = is_tiny or len(_tied_for_best(fits, 2)) > 2
+            is_enough = count is None and len(fits) >= _LEAST_STARTS and is_confirmed
+            if is_enough or fit.is_exact or time.perf_counter() > self._deadline:
+                break
+        return min(_tied_for_best(fits, 0.5), key=_preference)
+
+    def _finished(self, fit: CPRun, factors: list[Array]) -> CPRun:
+        """Go on from a rough fit's factors to the optimum of the full tensor."""
+        last = self._run(self._data, factors, _FINAL_TOLERANCE)
+        return last._replace(iterations=fit.iterations + last.iterations)
 
     def _run(
-        self, data: ObservedTensor, factors: list[Array], tolerance: float
+        self,
+        data: ObservedTensor,
+        factors: list[Array],
+        tolerance: float,
+        rival_cost: float = np.inf,
     ) -> CPRun:
         limit = self._max_iterations
         if tolerance != _FINAL_TOLERANCE:
             limit = min(limit, _ROUGH_ITERATIONS)
-        return refined(data, factors, limit, tolerance, self._rng)
+        optimizer = partial(
+            GaussNewton,
+            verbosity=0,
+            max_time=self._deadline - time.perf_counter(),
+            max_iterations=limit,
+            max_cost_evaluations=100 * limit + 1,
+            tolerance=tolerance,
+        )
+        return refined(data, factors, optimizer, self._rng, rival_cost)
 
     def _is_white(self, fit: CPRun) -> bool:
         """Test whether the core's residual is no stronger than what lies outside it.
@@ -143,15 +171,16 @@ class MultiStart:
         return is_clear and fit.model.cost <= _WHITE_MARGIN * freedom * variance
 
     def _starts(
-        self, working: ObservedTensor, bases: list[Array] | None
+        self, first: list[Array], working: ObservedTensor, bases: list[Array] | None
     ) -> Iterator[list[Array]]:
-        """Yield the singular vectors, then algebraic and random starts in turn."""
+        """Yield the first, the singular vectors, then algebraic and random starts."""
 
         def on_working_tensor(factors: list[Array]) -> list[Array]:
             if bases is None:
                 return factors
             return _in_bases([adjoint(basis) for basis in bases], factors)
 
+        yield on_working_tensor(first)
         singular_vectors = self._bases[:1] if self._symmetric else self._bases
         yield self._random_start(working, on_working_tensor(singular_vectors))
         for number in count(1):
@@ -187,14 +216,17 @@ class MultiStart:
         ]
         for factor, given in zip(factors, columns or [], strict=False):
             factor[:, : given.shape[1]] = given
-        factors[-1] *= 1e-3 * data.energy**0.5
+        filled = tensor
         for sweep in range(_SWEEPS * tensor.ndim):
-            model, mode = data.model(factors), (sweep - 1) % tensor.ndim
-            factors, first = model.point, sum(tensor.shape[:mode])
-            others = [adjoint(f) @ f for k, f in enumerate(factors) if k != mode]
-            gradient = slope(model)[first : first + tensor.shape[mode]]
-            inverse_gram = np.linalg.pinv(np.prod(others, axis=0).T, 1e-10)
-            factors[mode] = factors[mode] - gradient @ inverse_gram
+            mode = (sweep - 1) % tensor.ndim
+            others = [factor.conj() for k, factor in enumerate(factors) if k != mode]
+            gram = np.prod([adjoint(other) @ other for other in others], axis=0)
+            unfolding = np.moveaxis(filled, mode, 0).reshape(tensor.shape[mode], -1)
+            factors[mode] = (
+                unfolding @ khatri_rao(*others) @ np.linalg.pinv(gram, 1e-10)
+            )
+            if data.gaps is not None:
+                filled = np.where(data.gaps.mask, full_tensor(factors), tensor)
         return [start.symmetric_factor(tensor, factors)] if self._symmetric else factors
 
 
