@@ -17,6 +17,7 @@ from jtri_manopt._base.checks import as_level
 from jtri_manopt._base.status import ConvergenceWarning
 from jtri_manopt._cli import formats, output
 from jtri_manopt._cli.choice import Reader
+from jtri_manopt._cli.text import Spelling
 from jtri_manopt._triangular import Family, equalize, verdicts
 from jtri_manopt.certificates import APosteriori, Enclosure, Sharp
 from jtri_manopt.eig import joint_eig
@@ -56,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> int:
     matrices: list[Any] = []
-    target = options.output
+    target, spelling = options.output, Spelling(options.decimal, options.labels)
     if target and target.is_dir():
         raise _Failure(f"{target}: --output needs the name of a file, not of a folder")
     for path in options.files:
@@ -64,7 +65,7 @@ def _run(options: argparse.Namespace) -> int:
             if target and target.exists() and target.samefile(path):
                 raise ValueError("--output would overwrite the input")
             notes: list[str] = []
-            variables = formats.variables(path, options.decimal, notes)
+            variables = formats.variables(path, spelling, notes)
             convention = "last" if path.suffix.lower() == ".mat" else "first"
             reader = Reader(variables, options.layout, convention, notes)
             found = reader.matrices(options.variable)
@@ -147,8 +148,8 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         type=Path,
         metavar="FILE",
-        help=".npy, .npz or .mat with a family, or files with one matrix each, also as "
-        ".mtx, .csv or text; without any, a built-in example is solved",
+        help=".npy, .npz, .mat, .mtx, .csv or text, with a family or with one matrix "
+        "each; without any, a built-in example is solved",
     )
     parser.add_argument(
         "--variable",
@@ -164,6 +165,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark in text"
+    )
+    parser.add_argument(
+        "--labels",
+        choices=["none", "rows", "columns", "both"],
+        help="which labels a table in text has, where they could be taken for entries",
     )
     parser.add_argument(
         "--eig", action="store_true", help="add joint_eig's estimates and error bars"

@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse
 
 from jtri_manopt._base.memory import check_fits
-from jtri_manopt._cli.text import read_table
+from jtri_manopt._cli import text
 
 Kind = Literal["numbers", "cell", "struct", "pickle", "other"]
 
@@ -35,7 +35,7 @@ class Variable(NamedTuple):
     load: Callable[[], Any]
 
 
-def variables(path: Path, decimal: str | None, notes: list[str]) -> list[Variable]:
+def variables(path: Path, spelling: text.Spelling, notes: list[str]) -> list[Variable]:
     """Return the file's variables; a file of one array has one, without a name."""
     with path.open("rb") as stream:
         head = stream.read(512)
@@ -53,10 +53,18 @@ def variables(path: Path, decimal: str | None, notes: list[str]) -> list[Variabl
         return _numpy(path, head)
     if head.startswith(b"%%MatrixMarket") or ".mtx" in map(str.lower, path.suffixes):
         with _reading("the Matrix Market file is damaged"):
-            shape = scipy.io.mminfo(path)[:2]
-        return [_lazy("", shape, "numbers", partial(scipy.io.mmread, path))]
+            return [of_value("", text.read_matrix_market(path))]
+    if suffix in text.COMPRESSIONS:
+        suffix = Path(path.stem).suffix.lower()
     if suffix in TEXT_SUFFIXES:
-        return [of_value("", read_table(path, decimal, notes))]
+        matrices = text.read_tables(path, spelling, notes)
+        return [of_value("", matrices[0] if len(matrices) == 1 else list(matrices))]
+    if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
+        raise ValueError("spreadsheets are not read; save the sheet as CSV")
+    if suffix in (".nb", ".wl", ".mx", ".m"):
+        raise ValueError(
+            f"programs are not read; {text.MATHEMATICA_ADVICE}, and in MATLAB use save"
+        )
     known = ", ".join([".npy", ".npz", ".mat", ".mtx", *TEXT_SUFFIXES])
     raise ValueError(f"unknown file type; expected one of {known}")
 
@@ -75,10 +83,16 @@ def _plain(value: Any) -> Any:
     """Turn SciPy's form of a cell array into a list, and of a struct into a dict."""
     if not isinstance(value, np.ndarray):
         return value
+    value = value.reshape(_squeezed(value.shape))
     if value.dtype.names:  # A field of a struct array is a cell array.
         fields = {name: value[name] for name in value.dtype.names}
         return {k: v.item() if v.size == 1 else v for k, v in fields.items()}
     return list(value.ravel(order="F")) if value.dtype == object else value
+
+
+def _squeezed(shape: Any) -> tuple[int, ...]:
+    """Drop the spare axes of a stack such as d x d x 1 x N."""
+    return tuple(int(length) for length in shape if length != 1 or len(shape) <= 3)
 
 
 def _kind(dtype: np.dtype) -> Kind:
@@ -110,7 +124,7 @@ def _lazy(name: str, shape: Any, kind: Kind, read: Callable[[], Any]) -> Variabl
         with _reading("the file is damaged"):
             return _plain(read())
 
-    return Variable(name, tuple(map(int, shape)), kind, load)
+    return Variable(name, _squeezed(shape), kind, load)
 
 
 def _numpy(path: Path, head: bytes) -> list[Variable]:

@@ -52,7 +52,7 @@ def test_each_format_gives_the_eigenvalues(tmp_path, name, save):
     ("name", "save", "cause"),
     [
         ("a.npy", lambda p: None, "No such file"),
-        ("a.xlsx", lambda p: p.write_text("1,2"), "unknown file type"),
+        ("a.xlsx", lambda p: p.write_text("1,2"), "save the sheet as CSV"),
         ("a.mat", lambda p: p.write_text("# Created by Octave 9\n# name: A"), "Octave"),
         ("a.mat", lambda p: p.write_bytes(b"Octave-1-L\0\1"), "Octave"),
         ("a.npy", lambda p: p.touch(), "empty"),

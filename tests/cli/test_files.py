@@ -1,5 +1,7 @@
 """Files as people save them."""
 
+import gzip
+
 import h5py
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from oracles import eigenvalue_error
 
 import jtri_manopt as jt
 from jtri_manopt.__main__ import main
-from jtri_manopt._cli.text import read_table
+from jtri_manopt._cli.text import Spelling, read_tables
 
 TRUTH = jt.GroundTruth.random(3, 3, sigma=1e-8)
 A, B, C = TRUTH.matrices
@@ -37,6 +39,7 @@ def solved(tmp_path, monkeypatch, capsys):
         (SEPARATE | {"options": np.array([[1e-6, 100]], object), "n": 3}, "A, B, C"),
         (SEPARATE | {"photo": PIXELS.astype(np.uint8)}, "A, B, C"),
         (SEPARATE | {"photo": PIXELS / 255}, "A, B, C"),
+        ({"M": PAGES[:, :, None], "n": 3}, "M"),
         ({"M10": C, "M2": B, "M1": A}, "M1, M2, M10"),
         ({"M": PAGES, "U": PIXELS[..., 0], "V": PIXELS[..., 1]}, "M"),
         (SEPARATE | {"photo": PIXELS[..., :1] + PIXELS // 50}, "A, B, C"),
@@ -154,6 +157,7 @@ def as_cell(file, add):
     [
         lambda file, add: add(file, "M", PAGES),
         lambda file, add: add(file, "M", PAGES + 0j),
+        lambda file, add: add(file, "M", PAGES[:, :, None]),
         lambda file, add: [add(file, *item) for item in SEPARATE.items()],
         as_struct,
         as_cell,
@@ -181,9 +185,10 @@ def test_a_real_mat_file_with_the_estimates(tmp_path, capsys):
     assert (shifts < 10 * saved["eig_standard_errors"]).all()
 
 
-def table(tmp_path, text, encoding="utf-8", decimal=None):
+def table(tmp_path, text, encoding="utf-8", **flags):
     (tmp_path / "a.csv").write_bytes(text.encode(encoding))
-    return read_table(tmp_path / "a.csv", decimal, [])
+    (matrix,) = read_tables(tmp_path / "a.csv", Spelling(**flags), [])
+    return matrix
 
 
 @pytest.mark.parametrize(
@@ -204,6 +209,14 @@ def table(tmp_path, text, encoding="utf-8", decimal=None):
         ",i,j\ni,1.5,-2\nj,30,0.4",
         ",0,1\n0,1.5,-2\n1,30,0.4",
         ",2001,2002\n2001,1.5,-2\n2002,30,0.4",
+        ",2001,2002\n0,1.5,-2\n1,30,0.4",
+        ",2001,2002\na,1.5,-2\nb,30,0.4",
+        ",10,20\n10,1.5,-2\n20,30,0.4",
+        "2001,2002\n1.5,-2\n30,0.4",
+        "\tsite 1\tsite 2\nsite 1\t1.5\t-2\nsite 2\t30\t0.4",
+        "10 Hz | 1.5 | -2\n20 Hz | 30 | 0.4",
+        "2\n1.5 -2\n30 0.4",
+        "2,2\n1.5,-2\n30,0.4",
         "0,1\n1.5,-2\n30,0.4",
         '"V1" "V2"\n"1" 1.5 -2\n"2" 30 0.4',
         ";;\n;1,5;-2\n;30;0,4",
@@ -218,6 +231,9 @@ def test_spellings_of_one_matrix(tmp_path, text, encoding):
     [
         " (1.5e+00+2.0e+00j)  (-0.0e+00+-1.0e+00j)\n (3+0j) (4-5e-1j)",
         "1.5 + 2.0im\t0-i\n3\t4 - 0.5im",
+        " (  1.5D+00 ,  +2.0 )  (0.,-1.0)\n(3,0)(4,-.5)",
+        "(1.5,2),(0,-1)\n(3,0),(4,-.5)",
+        "1.5+2i,-i\n3,4-0.5i",
         "1.5+2i,-1i\n3,4-0.5i",
         "1.5 + 2i   0 - 1i\n3 + 0i   4 - 0.5i",
         "1,5+2i;−1i\n3;4-0,5i",
@@ -242,6 +258,9 @@ def test_complex_numbers(tmp_path, text):
         ('"","a","b"\n"1",5,6\n"2",7,8\n"3",9,1', "3 x 2"),
         ("a,b\nNA,NA\n1,2\n3,4", "line 2: 'NA' is not a number"),
         ("1.234;2.500\n3.000;12", "decimals or thousands"),
+        ("{{1, 2},\n {3, 4}}", "Export"),
+        ("1,2\n3,4\n\n1,2,3\n4,5,6\n7,8,9", "differ in size"),
+        ("3\n1,2,3\n4,5,6", "line 1 has 1 values"),
         ("nothing here", "no numbers"),
     ],
 )
@@ -255,3 +274,63 @@ def test_thousands(tmp_path):
     assert table(tmp_path, "1,234\t2\n3\t4", decimal=",")[0, 0] == 1.234
     assert table(tmp_path, '"1,234.5",2\n3,4')[0, 0] == 1234.5
     assert table(tmp_path, "1.234,5;2\n3;4")[0, 0] == 1234.5
+
+
+@pytest.mark.parametrize("corner", ["NA", "", "#DIV/0!", "#WERT!", "x", "1.2.x", "i"])
+@pytest.mark.parametrize(
+    "rest",
+    [
+        ",2,3\n2,5,6\n3,6,10",
+        ",0,0\n0,1,0\n0,0,-1",
+        ",1,2\n3,4,5\n6,7,8",
+        ",1,2\n1,0,1\n2,1,0",
+    ],
+)
+def test_a_bad_first_cell_does_not_turn_entries_into_labels(tmp_path, corner, rest):
+    with pytest.raises(ValueError, match=r"line 1: .*--labels"):
+        table(tmp_path, corner + rest)
+
+
+def test_the_flag_settles_what_is_a_label(tmp_path):
+    text = "i,0,0\n0,1,0\n0,0,-1"
+    assert_array_equal(table(tmp_path, text, labels="none"), np.diag([1j, 1, -1]))
+    assert_array_equal(table(tmp_path, text, labels="both"), np.diag([1, -1]))
+    expected = [[1, 2], [3, 4]]
+    assert table(tmp_path, "7,9\n1,2\n3,4", labels="columns").tolist() == expected
+    assert table(tmp_path, "A\n7,1,2\n9,3,4", labels="rows").tolist() == expected
+    assert table(tmp_path, ",0,1\n0,1,2\n1,2,4").tolist() == [[1, 2], [2, 4]]
+
+
+@pytest.mark.parametrize("gap", ["\n", "# next\n", "\nMatrix 7\n\n", ",,\n3\n"])
+def test_several_matrices_in_one_compressed_file(gap, solved):
+    with gzip.open("a.csv.gz", "wt") as stream:
+        for matrix in TRUTH.matrices:
+            stream.write(gap)
+            np.savetxt(stream, matrix, delimiter=",")
+    assert "3 matrices" in solved("a.csv.gz")
+
+
+@pytest.mark.parametrize("field", ["real", "integer"])
+@pytest.mark.parametrize(
+    ("layout", "text"),
+    [("array", "2 2\n{}\n0\n0\n2\n"), ("coordinate", "% a\n2 2 2\n1 1 {}\n2 2 2")],
+)
+def test_matrix_market_values_are_read_whole(layout, text, field, solved, capsys):
+    def save(value):
+        with open("a.mtx", "w") as stream:
+            stream.write(f"%%MatrixMarket matrix {layout} {field} general\n")
+            stream.write(text.format(value))
+
+    for value, number in [("1.5D+02", 150), ("+1.5", 1.5), ("15d-1", 1.5)]:
+        save(value)
+        solved("a.mtx", expected=[[number, 2]])
+    for value in ["1,5", "1.5x", "1.5 2.5", "1/2", "1.5+102"]:
+        save(value)
+        assert main(["a.mtx"]) == 1
+        assert value in capsys.readouterr().err
+
+
+def test_complex_single_precision_in_version_7_3(solved):
+    matrix = np.array([[1 + 2j, 3], [0, 4j]], np.complex64)
+    save_as_hdf5("a.mat", lambda file, add: add(file, "M", matrix, "single"))
+    solved("a.mat", expected=[[1 + 2j, 4j]])
