@@ -32,9 +32,9 @@ PICTURE = Path(__file__).parents[1] / "docs" / "speed.png"
 _SIGMA, _CLOSE_ENOUGH, _STARTS = 1e-3, 1e-6, 10
 
 
-def planted(size, count, condition=10, **options):
+def planted(size, count, condition=10, sigma=_SIGMA, **options):
     """Return the matrices of the seeded family of this size."""
-    return jt.GroundTruth.random(size, count, condition, _SIGMA, **options).matrices
+    return jt.GroundTruth.random(size, count, condition, sigma, **options).matrices
 
 
 def product(matrices):
@@ -224,6 +224,17 @@ def growth():
             }
         )
     print_table("Growth of the whole call", rows)
+    rows = []
+    for size, count in [(150, 2), (100, 20), (20, 2000)]:
+        noisy, exact = planted(size, count), planted(size, count, sigma=0)
+        runs = {
+            "joint_schur": partial(jt.joint_schur, noisy),
+            "joint_eig": partial(jt.joint_eig, noisy),
+            "joint_eig, exact": partial(jt.joint_eig, exact),
+        }
+        peaks = {name: peak_memory(run) / noisy.nbytes for name, run in runs.items()}
+        rows.append({"d, N": f"{size}, {count}", **peaks})
+    print_table("Peak memory ÷ input", rows)
 
 
 def paths():

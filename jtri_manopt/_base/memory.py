@@ -7,15 +7,17 @@ from pathlib import Path
 
 # Asking the system takes longer than a small solve.
 _ALWAYS_FITS = 2**26
-# The least that a solve holds, by benchmarks.speed: copies of the input, and further
-# single matrices.
-_COPIES, _WORK_MATRICES = 4, 8
+# The least peak in benchmarks.speed: copies of the input for a triangularization, for
+# a fit of the eigenvalues and for an exact family; and further single matrices.
+SCHUR_COPIES, FIT_COPIES, EXACT_COPIES, _WORK_MATRICES = 4, 9, 12, 20
 
 
-def check_family_fits(shape: tuple[int, ...], is_complex: bool = False) -> None:
+def check_family_fits(
+    shape: tuple[int, ...], is_complex: bool = False, copies: int = SCHUR_COPIES
+) -> None:
     """Raise MemoryError unless matrices of this shape, (..., d, d), can be solved."""
     count, entries = math.prod(shape[:-2]), math.prod(shape[-2:])
-    needed = (_COPIES * count + _WORK_MATRICES) * entries * (16 if is_complex else 8)
+    needed = (copies * count + _WORK_MATRICES) * entries * (16 if is_complex else 8)
     size = " x ".join(map(str, shape[-2:]))
     check_fits(needed, f"solving {count} dense matrices of size {size}")
 

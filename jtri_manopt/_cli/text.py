@@ -32,7 +32,7 @@ MATHEMATICA_ADVICE = 'in Mathematica, save each matrix with Export["m.mtx", N[m]
 # The one that gives the most numbers is tried first. In a tie, commas are decimal ones.
 _DELIMITERS, _SAMPLED_LINES = ";\t| ,", 20
 # The characters are held as lines and as cells, and each cell is a Python string.
-_COPIES, _BYTES_PER_CELL = 2, 64
+_COPIES, _BYTES_PER_CELL = 2, 72
 _COMMENT = re.compile(r"\s*([#%]\s|#$|sep=.$)")
 _COMMON_FACTOR = re.compile(r" *(1\.0e[+-]\d+ \*)\s*")
 _MATHEMATICA = re.compile(r"\{\s*\{|\d\.?\*\^|\d\.?[* ]I\b")

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from jtri_manopt._base.linalg import EPS, Array, binary_scale
+from jtri_manopt._base.memory import EXACT_COPIES, check_family_fits
 from jtri_manopt._triangular import ROUNDING, Family, lapack_balance
 from jtri_manopt.schur._exact_block import ExactForm, solve_block
 from jtri_manopt.schur._subspaces import DEVIATES
@@ -35,7 +36,10 @@ def split(
     is_exact = (
         scaled.commutator_noise.is_exact or scaled.commutator_noise.is_exactly_nilpotent
     )
-    if not is_exact or (errors := entry_errors(family, stated_noise)) is None:
+    if not is_exact:
+        return None
+    check_family_fits(family.matrices.shape, family.is_complex, EXACT_COPIES)
+    if (errors := entry_errors(family, stated_noise)) is None:
         return None
     solve = partial(solve_block, rng=rng, polish_up_to=polish_up_to)
     form = split_matrices(family.matrices, errors, solve)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse
 
 import jtri_manopt as jt
 from jtri_manopt.__main__ import main
+from jtri_manopt._base import memory
 from jtri_manopt._cli import command
 
 # The cap is set after the imports, whose size depends on the machine.
@@ -106,3 +108,19 @@ def test_a_closed_pipe_leaves_no_traceback():
     run = subprocess.run(words, stdout=writing, stderr=subprocess.PIPE)
     os.close(writing)
     assert (run.returncode, run.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize("sigma", [0, 1e-3])
+@pytest.mark.parametrize("function", [jt.joint_schur, jt.joint_eig])
+def test_the_guard_is_near_the_true_peak(function, sigma, monkeypatch):
+    matrices = jt.GroundTruth.random(30, 100, sigma=sigma).matrices
+    tracemalloc.start()
+    function(matrices)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "_limit", lambda: 1.1 * peak)
+    assert function(matrices).converged
+    monkeypatch.setattr(memory, "_limit", lambda: 0.7 * peak)
+    with pytest.raises(MemoryError, match="100 dense matrices"):
+        function(matrices)

@@ -333,6 +333,7 @@ def test_amino_acids(shared_file):
     assert congruence_coefficient(fit.factors[0], data["y"])[0] > 0.999
 
 
+@pytest.mark.filterwarnings("ignore::jtri_manopt.ConvergenceWarning")
 def test_starts_are_counted(monkeypatch):
     tensor, runs = np.random.default_rng(0).normal(size=(4, 5, 6)), []
     random_start = search.MultiStart._random_start

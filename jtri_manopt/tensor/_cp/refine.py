@@ -90,7 +90,8 @@ def refined(
             return True
         return is_behind() or _has_little_to_gain(states, cancellations)
 
-    start = _perturbed_start(data, factors, rng)
+    given = data.model(balanced(factors))
+    start = _perturbed_start(data, given, rng)
     result, model = descend(optimizer(callback=is_over), data.model, start)
     if result.status is Status.CALLBACK and is_behind():
         return CPRun(model, Status.STALLED, result.iterations)
@@ -100,6 +101,8 @@ def refined(
         return fit
     # The last steps of such a run buy almost nothing with ever larger terms.
     limit = (1 + SAME_COST / 2) * result.cost
+    if given.cost <= limit:
+        return fit._replace(model=given)
     earliest = next(state for state in states if state.cost <= limit)
     return fit._replace(model=data.model(earliest.point))
 
@@ -147,17 +150,17 @@ def _keeps_growing(values: list[float]) -> bool:
 
 
 def _perturbed_start(
-    data: ObservedTensor, factors: Sequence[Array], rng: np.random.Generator
+    data: ObservedTensor, start: CPModel, rng: np.random.Generator
 ) -> list[Array]:
     """Perturb a start by a small share of its own error.
 
     In a tensor with exact symmetries the start may be a saddle, where the gradient
     vanishes and Gauss-Newton would stay.
     """
-    error = (data.model(factors).cost / data.energy) ** 0.5
+    error = (start.cost / data.energy) ** 0.5
     size = 1e-3 * error * data.energy ** (0.5 / data.tensor.ndim)
     is_complex = data.tensor.dtype.kind == "c"
     return [
         factor + size / factor.size**0.5 * gaussian(rng, factor.shape, is_complex)
-        for factor in balanced(factors)
+        for factor in start.point
     ]

@@ -111,7 +111,10 @@ class MultiStart:
             working = ObservedTensor.of(wide)
         best = self._best_of(working, self._starts(factors, working, bases), starts)
         if bases is not None:
-            return self._finished(best, _in_bases(bases, best.model.point))
+            factors = _in_bases(bases, best.model.point)
+            if best.status is Status.DIVERGING:  # Sweeps hardly grow the terms.
+                factors = self._random_start(data, factors)
+            return self._finished(best, factors)
         if best.status is Status.DIVERGING or best.is_exact:
             return best
         return self._finished(best, best.model.point)
