@@ -46,7 +46,7 @@ def test_too_large_a_file_is_refused_from_its_header(tmp_path):
     (tmp_path / "a.mtx").write_text(
         "%%MatrixMarket matrix coordinate real general\n50000 50000 1\n1 1 1\n"
     )
-    for name, size in [("a.npz", "1.02 GB"), ("a.mtx", "240.00 GB")]:
+    for name, size in [("a.npz", "1.12 GB"), ("a.mtx", "480.00 GB")]:
         run = capped(tmp_path / name)
         assert (run.returncode, run.stderr.count("\n")) == (1, 1)
         assert f"needs at least {size} of memory" in run.stderr
