@@ -237,9 +237,9 @@ def _closest_orders(vectors: Array) -> list[tuple[float, Array]]:
         kept = np.argsort(totals)[: min(_BEAM_WIDTH, len(orders) * (size - column))]
         parents, picks = np.divmod(kept, size)
         losses, orders = totals[kept], np.column_stack([orders[parents], picks])
-        units = (remainders[parents, :, picks] / lengths[parents, picks, None])[
-            ..., None
-        ]
+        units = (
+            remainders[parents, :, picks, None] / lengths[parents, picks, None, None]
+        )
         remainders = remainders[parents] - units @ (
             adjoint(units) @ remainders[parents]
         )

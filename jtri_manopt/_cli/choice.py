@@ -238,9 +238,8 @@ def _family(matrices: Any) -> Family:
 def _commutator_share(matrices: Any) -> float:
     """Return the noise that the commutators imply, as a share of the matrices."""
     family = _family(matrices)
-    return (
-        family.commutator_noise.variance_if_commuting * family.stack.size
-    ) ** 0.5 / (family.norm or 1.0)
+    energy = family.commutator_noise.variance_if_commuting * family.stack.size
+    return energy**0.5 / (family.norm or 1.0)
 
 
 def _residual_share(matrices: Any) -> float:

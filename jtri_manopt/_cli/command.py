@@ -119,9 +119,8 @@ def _progress() -> Iterator[Callback | None]:
     def show() -> None:
         line = ""
         while not done.wait(_PROGRESS_SECONDS):
-            line = f"solving, {time.perf_counter() - began:.0f} s{latest[0]}".ljust(
-                len(line)
-            )
+            seconds = time.perf_counter() - began
+            line = f"solving, {seconds:.0f} s{latest[0]}".ljust(len(line))
             print(f"\r{line}", end="", file=sys.stderr, flush=True)
         if line:
             print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)

@@ -117,9 +117,7 @@ class Family:
         if self.is_complex:
             return self
         family = self.replace(is_complex=True)
-        if "commutator_noise" in vars(
-            self
-        ):  # It is the same, and slower to measure there.
+        if "commutator_noise" in vars(self):  # It is slower to measure there.
             family.commutator_noise = self.commutator_noise
         return family
 

@@ -108,9 +108,8 @@ def lapack_balance(sizes: Array) -> Array:
 
 def _log_noise(family: Family) -> float:
     """Return the log of the commutators' typical variance, in the matrices' units."""
-    return np.log(family.commutator_noise.likelihood_level or 1e-300) + 4 * np.log(
-        family.scale
-    )
+    level = family.commutator_noise.likelihood_level or 1e-300
+    return np.log(level) + 4 * np.log(family.scale)
 
 
 def _balance(stack: Array) -> Array:

@@ -115,9 +115,8 @@ def crowding(spectra: Array) -> Array:
 def _best_rotation(stack: Array, plane: Array) -> Array:
     """Return the rotation within a real plane, (d, 2), with least lower entries."""
     size = len(stack)
-    blocks = ((plane.T @ stack.reshape(size, -1)).reshape(-1, size) @ plane).reshape(
-        2, -1, 2
-    )
+    rows = (plane.T @ stack.reshape(size, -1)).reshape(-1, size)
+    blocks = (rows @ plane).reshape(2, -1, 2)
     parts = np.array(
         [blocks[1, :, 0], blocks[1, :, 1] - blocks[0, :, 0], -blocks[0, :, 1]]
     )

@@ -86,9 +86,9 @@ def looks_unrelated(family: Family) -> bool:
 
 def stays_structureless(family: Family, costs: list[float]) -> bool:
     """Test whether five times the last three steps' gain would leave that verdict."""
-    return len(costs) > 3 and costs[-1] - 5 * (
-        costs[-4] - costs[-1]
-    ) > _least_unrelated_cost(family)
+    if len(costs) <= 3:
+        return False
+    return costs[-1] - 5 * (costs[-4] - costs[-1]) > _least_unrelated_cost(family)
 
 
 def fits_only_noise(family: Family, costs: list[float]) -> bool:

@@ -123,9 +123,9 @@ class _NoisyDiagonals:
         allowed = max(typical + _DEVIATES, RESOLVED / 3 * size) * self._variance**0.5
         allowed = min(allowed, typical * self._largest_local_noise(members, clearance))
         # The standard error under unit noise is at least 1, and takes a solve.
-        return scatter <= allowed or scatter <= allowed * self._unit_error(
-            deviations / scatter
-        )
+        if scatter <= allowed:
+            return True
+        return scatter <= allowed * self._unit_error(deviations / scatter)
 
     def _largest_local_noise(self, members: Array, clearance: float) -> float:
         """Return the most noise that the members' own residuals allow: an F limit.

@@ -215,9 +215,7 @@ def _back_substituted(
     with np.errstate(over="ignore", invalid="ignore"):
         if b is None:
             b = upper_b = unit
-            stack = (upper / binary_scale(upper, axis=(1, 2))[:, None, None]).swapaxes(
-                0, 1
-            )
+            stack = upper.swapaxes(0, 1) / binary_scale(upper, axis=(1, 2))[:, None]
             gaps = squared_gaps(stacks.diagonals(stack))
             solution = triangular_eigenvectors(
                 stack, np.where(are_one | (gaps == 0), np.inf, gaps)

@@ -188,9 +188,8 @@ def _null_vectors(matrix: Array, variances: Array, at_most: int) -> tuple[Array,
     if is_zero.sum() >= count:
         return np.eye(len(matrix))[:, is_zero], has_gap
     null = columns[:, None] * adjoint(vectors[-count:])
-    return np.where(
-        np.abs(null) > DEVIATES * EPS * np.abs(null).max(axis=0), null, 0
-    ), has_gap
+    null[np.abs(null) <= DEVIATES * EPS * np.abs(null).max(axis=0)] = 0
+    return null, has_gap
 
 
 def _deflated(
@@ -211,18 +210,16 @@ def _deflated(
 
     def eliminated(values: Array, variances: Array) -> tuple[Array, Array]:
         spread = squared_modulus(multipliers) @ variances[:, pivots]
-        return values[:, rows] - multipliers @ values[:, pivots], variances[
-            :, rows
-        ] + spread
+        remainder = values[:, rows] - multipliers @ values[:, pivots]
+        return remainder, variances[:, rows] + spread
 
     leftover, image_variances = eliminated(images, image_variances)
     sizes = np.abs(slices[:-1]).max(axis=(1, 2)) * np.abs(null).max()
     if (np.abs(leftover[:-1]) > EXACT * sizes[:, None, None]).any():
         return None
     rest, variances = eliminated(slices[..., columns], variances[..., columns])
-    of_multipliers = np.concatenate(image_variances[:-1], axis=1) @ squared_modulus(
-        inverse
-    )
+    of_images = np.concatenate(image_variances[:-1], axis=1)
+    of_multipliers = of_images @ squared_modulus(inverse)
     variances += of_multipliers @ squared_modulus(slices[:, pivots][..., columns])
     unit = np.eye(size)
     top = np.linalg.solve(np.tensordot(beta, images, 1)[pivots], unit[pivots])

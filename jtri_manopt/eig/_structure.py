@@ -100,9 +100,8 @@ def follow_structure(
     vectors, _ = _eigenvectors(run, labels, noise.upper_variance)
     reason = template.reason.partition(": ")[2]
     commutes = "defective" in reason or not reason
-    return Structure(
-        labels, vectors if commutes else run.model.point, reason, commutes
-    ), run
+    vectors = vectors if commutes else run.model.point
+    return Structure(labels, vectors, reason, commutes), run
 
 
 def defective(multiplicity: int, is_infinite: bool = False) -> str:

@@ -218,9 +218,8 @@ def descend(
         table.print_row([iteration, state.cost, state.gradient_norm])
         pymanopt_private.add_log_entry(optimizer, **vars(state))
         stop_requests = [asks_to_stop(callback, state) for callback in callbacks]
-        if state.gradient_norm < options["min_gradient_norm"] or has_converged(
-            model, method.tolerance
-        ):
+        is_flat = state.gradient_norm < options["min_gradient_norm"]
+        if is_flat or has_converged(model, method.tolerance):
             status = Status.CONVERGED
         elif any(stop_requests):
             status = Status.CALLBACK

@@ -235,9 +235,8 @@ def _correction(modal: Array, eigenvalues: Array, same: Array) -> Array:
     step treats a cluster as a multiple of I, and is left out where that is far off.
     """
     gaps = squared_gaps(eigenvalues)
-    nilpotent = (squared_modulus(modal).sum(axis=1) * np.triu(same, 1)).sum(
-        axis=0
-    ) @ same
+    couplings = squared_modulus(modal).sum(axis=1) * np.triu(same, 1)
+    nilpotent = couplings.sum(axis=0) @ same
     is_clear = gaps > 100 * (nilpotent[:, None] + nilpotent)
     pull = stacks.gap_weighted(modal, eigenvalues)
     step = np.divide(-pull, gaps, out=np.zeros_like(pull), where=is_clear & ~same)

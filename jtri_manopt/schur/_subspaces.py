@@ -159,9 +159,8 @@ def _cut(pencil: Array) -> tuple[Array, list[Array]]:
     reorder = scipy.linalg.get_lapack_funcs("trsen", (triangle,))
     for group in groups:
         is_first = np.isin(np.arange(len(values)), group)
-        basis[:, group] = reorder(is_first, triangle, unitary, job="N")[1][
-            :, : len(group)
-        ]
+        reordered = reorder(is_first, triangle, unitary, job="N")[1]
+        basis[:, group] = reordered[:, : len(group)]
     return basis, groups
 
 

@@ -175,9 +175,8 @@ class APosterioriComponents(_ComponentCallback):
             raise TypeError(f"using must be a class such as Sharp, got {using!r}")
         freedom, self._using = freedom_of(sigma), using
         self._is_estimated = freedom is not None
-        self._sigma = checks.as_level(sigma, "sigma") * upper_limit_factor(
-            freedom or math.inf
-        )
+        factor = upper_limit_factor(freedom or math.inf)
+        self._sigma = checks.as_level(sigma, "sigma") * factor
 
     def _bound(
         self, problem: ObservableProblem, point: Array, noise: float
