@@ -31,7 +31,8 @@ def body(rows: list[Row], labels: str | None, notes: list[str]) -> list[Row]:
     if labels in ("rows", "both"):
         rows, width = [(number, cells[1:]) for number, cells in rows], width - 1
         skipped.append("skipped the row labels")
-    if labels in ("columns", "both") and len(rows) == width + 1:
+    has_names = header is not None and len(header) >= width and not is_guess
+    if labels in ("columns", "both") and len(rows) == width + 1 and not has_names:
         skipped.append(f"skipped the column numbers in line {rows.pop(0)[0]}")
     elif labels in ("columns", "both") and header is None:
         raise ValueError(f"no line of column labels stands above {width} rows")
@@ -67,7 +68,8 @@ def _guessed_labels(table: list[list[str]], header: list[str] | None) -> str:
     if width == 1:
         return "none"
     if not any(map(is_number, side)):
-        return "both" if len(table) == width else "rows"
+        is_label_row = not top[0] or (header is None and _are_stock_labels(top[1:]))
+        return "both" if len(table) == width and is_label_row else "rows"
     # A data frame leaves the corner above its index empty, or out.
     has_index = header is not None and (not header[0] or len(header) == width - 1 > 1)
     if _counts(side) and (has_index or width == len(table) + 1):

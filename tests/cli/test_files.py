@@ -261,6 +261,8 @@ def test_complex_numbers(tmp_path, text):
         ("{{1, 2},\n {3, 4}}", "Export"),
         ("1,2\n3,4\n\n1,2,3\n4,5,6\n7,8,9", "differ in size"),
         ("3\n1,2,3\n4,5,6", "line 1 has 1 values"),
+        (",x,y\na,5,2\nb,3,4\ntotal,8,6", "3 x 2"),
+        ("a,5,2\nb,3,4\nc,8,6", "3 x 2"),
         ("nothing here", "no numbers"),
     ],
 )
