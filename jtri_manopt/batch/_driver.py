@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Task(NamedTuple):
     solves one family without a warning.
     """
 
-    name: str
+    name: Literal["schur", "eig"]
     shapes: dict[str, str]
     largest_size: int
     general: Callable[[Family, str], tuple[Status, dict[str, Any]]]
@@ -139,7 +139,14 @@ def _kernel(task: Task, count: int, size: int) -> tuple[Any, int]:
         return None, 1
     from jtri_manopt.batch import _compiled
 
-    return getattr(_compiled, f"{task.name}_parts"), numba.get_num_threads()
+    kernel = _compiled.eig_parts if task.name == "eig" else _compiled.schur_parts
+    # Starting Numba's own threads, as get_num_threads does, fixes multiprocessing's
+    # start method. Until they have started, nobody has called set_num_threads.
+    try:
+        numba.threading_layer()
+    except ValueError:
+        return kernel, numba.config.NUMBA_NUM_THREADS
+    return kernel, numba.get_num_threads()
 
 
 def _mapped(

@@ -6,7 +6,8 @@ import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array
 from jtri_manopt.batch._kernel import eig, lanes, schur
-from jtri_manopt.batch._kernel.lanes import LANES, compiled, square
+from jtri_manopt.batch._kernel.jit import compiled
+from jtri_manopt.batch._kernel.lanes import LANES, square
 from jtri_manopt.batch._kernel.start import schur_basis
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from jtri_manopt._base.linalg import Array
 from jtri_manopt.batch._kernel import lanes
-from jtri_manopt.batch._kernel.lanes import LANES, TINY, compiled, square
+from jtri_manopt.batch._kernel.jit import compiled
+from jtri_manopt.batch._kernel.lanes import LANES, TINY, square
 
 # The eigenvalues are then within about a hundredth of a standard error.
 _TOLERANCE = 1e-6

@@ -8,19 +8,14 @@ only then does Numba know that the parts are contiguous.
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from jtri_manopt._base.linalg import Array
+from jtri_manopt.batch._kernel.jit import compiled, inlined
 
 # Enough to hide the cost of starting a loop, and few enough to stay in cache.
 LANES = 64
 TINY = 1e-290
-
-compiled: Any = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract"}
-)
-inlined: Any = numba.njit(inline="always", error_model="numpy", fastmath={"contract"})
 
 
 @inlined

@@ -4,7 +4,8 @@ import numpy as np
 
 from jtri_manopt._base.linalg import EPS, Array
 from jtri_manopt.batch._kernel import lanes
-from jtri_manopt.batch._kernel.lanes import LANES, TINY, compiled, inlined, square
+from jtri_manopt.batch._kernel.jit import compiled, inlined
+from jtri_manopt.batch._kernel.lanes import LANES, TINY, square
 
 # The cost is then within about this share of its minimum.
 _TOLERANCE = 1e-8

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jtri_manopt._base.linalg import Array
+from jtri_manopt.batch._kernel.jit import compiled
 from jtri_manopt.batch._kernel.lanes import (
     LANES,
     TINY,
-    compiled,
     set_identity,
     square,
 )
