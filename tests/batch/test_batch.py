@@ -1,5 +1,6 @@
 import sys
 import tracemalloc
+from unittest.mock import Mock
 
 import families
 import numba
@@ -168,16 +169,24 @@ def test_shapes_are_checked_and_single_calls_point_here():
             call(np.ones((4, 2, 3, 3)))
 
 
-def test_mapped_over_a_dask_array_on_a_local_cluster():
+def test_mapped_over_a_dask_array_on_a_local_cluster(monkeypatch):
     import dask.array
     from dask.distributed import Client
 
     stacks, _ = planted(300, 3, 2)
     lazy = dask.array.from_array(stacks, chunks=(100, -1, -1, -1))
-    with Client(processes=False, dashboard_address=None, n_workers=2):
+    # Dask's default between threads, inproc://, looks up the machine's outward address.
+    local = {"protocol": "tcp://", "host": "127.0.0.1"}
+    lookup = Mock(return_value="127.0.0.1")
+    monkeypatch.setattr("distributed.utils._get_ip", lookup)
+    with Client(
+        processes=False, dashboard_address=None, n_workers=2, **local
+    ) as client:
+        assert client.scheduler.address.startswith("tcp://127.0.0.1:")
         found = lazy.map_blocks(
             lambda block: jt.batch.joint_eig(block).eigenvalues.astype(complex),
             drop_axis=3,
             dtype=complex,
         ).compute()
+    assert {call.args[0] for call in lookup.call_args_list} <= {"127.0.0.1"}
     assert_array_equal(found, jt.batch.joint_eig(stacks).eigenvalues)
