@@ -52,7 +52,7 @@ def test_each_format_gives_the_eigenvalues(tmp_path, name, save):
     ("name", "save", "cause"),
     [
         ("a.npy", lambda p: None, "No such file"),
-        ("a.xlsx", lambda p: p.write_text("1,2"), "unknown file type"),
+        ("a.xlsx", lambda p: p.write_text("1,2"), "save the sheet as CSV"),
         ("a.mat", lambda p: p.write_text("# Created by Octave 9\n# name: A"), "Octave"),
         ("a.mat", lambda p: p.write_bytes(b"Octave-1-L\0\1"), "Octave"),
         ("a.npy", lambda p: p.touch(), "empty"),
@@ -125,3 +125,15 @@ def test_the_roots_of_a_polynomial_system(shared_file, tmp_path):
     assert main([str(path), "--variable", "matrices", "--output", str(output)]) == 0
     with np.load(output) as saved, np.load(path) as given:
         assert eigenvalue_error(saved["eigenvalues"], given["roots"]) < 1e-10
+
+
+def test_what_was_read_is_printed_before_the_solve(tmp_path, capsys, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=(3, 20, 20)))
+    monkeypatch.setattr("jtri_manopt._cli.command.joint_schur", interrupt)
+    assert main([str(tmp_path / "noise.npy")]) == 130
+    printed = capsys.readouterr().out
+    assert "noise.npy" in printed
+    assert "do not commute" in printed
