@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -145,7 +145,7 @@ def _kernel(task: Task, count: int, size: int) -> tuple[Any, int]:
     try:
         numba.threading_layer()
     except ValueError:
-        return kernel, numba.config.NUMBA_NUM_THREADS
+        return kernel, cast(Any, numba.config).NUMBA_NUM_THREADS
     return kernel, numba.get_num_threads()
 
 
