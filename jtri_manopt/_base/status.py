@@ -10,7 +10,11 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class Status(str, enum.Enum):
-    """Why an iteration stopped. Members compare equal to their string values."""
+    """Why an iteration stopped. Members compare equal to their string values.
+
+    These are "converged", "max-iterations", "max-time", "max-cost-evaluations",
+    "min-step-size", "stalled", "callback", "diverging" and "poor-fit".
+    """
 
     CONVERGED = "converged"
     MAX_ITERATIONS = "max-iterations"
