@@ -5,7 +5,9 @@ import re
 from jtri_manopt._cli.cells import Row, is_number
 
 _UNITS = ("i", "j")
-_NO_VALUE = re.compile(r"n/?a|null|none|-+|\?|#[\w/]+[!?]?|err:\d+", re.I)
+_NO_VALUE = re.compile(
+    r"n/?a|null|none|missing|[-*?]+|-?nan\(\w+\)|#[\w/]+[!?]?|err:\d+", re.I
+)
 _YEAR = re.compile(r"(19|20)\d\d")
 _ADVICE = "--labels none, rows, columns or both says which labels there are"
 
@@ -42,7 +44,8 @@ def body(rows: list[Row], labels: str | None, notes: list[str]) -> list[Row]:
         after = f", after it {' and '.join(skipped)}" if skipped else ""
         raise ValueError(
             f"the table is {len(rows)} x {width}{after}; a text file must hold square "
-            f"matrices, with blank lines between them, and {_ADVICE}"
+            f"matrices, of size 2 or more if labelled, with blank lines between them; "
+            f"{_ADVICE}"
         )
     notes += skipped
     return rows
@@ -54,6 +57,8 @@ def _is_heading(cells: list[str], last: list[str], rows_below: int) -> bool:
         return True
     if len(cells) < len(last) and not any(map(is_number, cells[:1])):
         return True
+    if len(cells) == len(last) - 1 == rows_below and cells[-1] == last[0]:
+        return _counts(cells) or _are_stock_labels(cells)
     has_row_labels = not is_number(last[0]) and len(last) > 1
     given = [cell for cell in cells[has_row_labels:] if cell]
     names = [
@@ -67,11 +72,13 @@ def _guessed_labels(table: list[list[str]], header: list[str] | None) -> str:
     width, top, side = len(table[-1]), table[0], [cells[0] for cells in table]
     if width == 1:
         return "none"
-    if not any(map(is_number, side)):
+    if any(side) and not any(map(is_number, side)):
         is_label_row = not top[0] or (header is None and _are_stock_labels(top[1:]))
         return "both" if len(table) == width and is_label_row else "rows"
     # A data frame leaves the corner above its index empty, or out.
-    has_index = header is not None and (not header[0] or len(header) == width - 1 > 1)
+    has_index = header is not None and (
+        not header[0] or (len(header) == width - 1 > 1 and not is_number(header[-1]))
+    )
     if _counts(side) and (has_index or width == len(table) + 1):
         return "rows"
     if len(table) == width + 1 and _are_stock_labels(top):
@@ -108,7 +115,9 @@ def _check(row: Row, width: int, may_be_labels: bool) -> None:
     number, cells = row
     if len(cells) != width:
         raise ValueError(
-            f"line {number} has {len(cells)} values where the last row has {width}"
+            f"line {number} has {len(cells)} values where the last row has {width}; "
+            "several matrices need blank lines between them, and labels with spaces "
+            "need quotes"
         )
     for column, cell in enumerate(cells):
         may_be_corner = may_be_labels and column == 0

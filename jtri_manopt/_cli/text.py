@@ -95,7 +95,20 @@ def read_matrix_market(path: Path) -> Any:
                     f"the decimal mark, got {line[:40]!r}"
                 )
             plain.append(line.lower().replace("d", "e").replace("+", ""))
+    if "general" not in banner:
+        _check_one_triangle(banner, int(plain[1].split()[0]), plain[2:])
     return scipy.io.mmread(io.BytesIO("\n".join([*plain, ""]).encode()))
+
+
+def _check_one_triangle(banner: str, size: int, entries: list[str]) -> None:
+    """SciPy would fill a short triangle with zeros, and add a mirrored entry twice."""
+    expected = size * (size - 1 if "skew" in banner else size + 1) // 2
+    if "coordinate" in banner:
+        places = {tuple(map(int, entry.split()[:2])) for entry in entries}
+        if any(row != column and (column, row) in places for row, column in places):
+            raise ValueError("it lists both triangles, so its banner must say general")
+    elif len(entries) != expected:
+        raise ValueError(f"a triangle has {expected} values, not {len(entries)}")
 
 
 def _text(path: Path) -> str:
@@ -128,6 +141,9 @@ def _matrices(
         if len(blocks := _blocks(rows)) < 2:
             raise
         skipped = [f"{len(blocks)} matrices"]
+        shape = {str(len(blocks)), str(len(blocks[-1]))}
+        if len(blocks[0]) > len(blocks[-1]) and set(blocks[0][0][1]) == shape:
+            skipped.append(f"skipped line {blocks[0].pop(0)[0]}")
         bodies = [table.body(block, spelling.labels, skipped) for block in blocks]
     if len(sizes := sorted({len(body) for body in bodies})) > 1:
         raise ValueError(f"its matrices differ in size: {sizes}")
@@ -163,13 +179,18 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
             )
         except csv.Error:  # A long line, with another delimiter.
             cells = [line]
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
+        if any(cells := [cell.strip() for cell in cells]):
             rows.append((number, cells))
-    numeric = [cells for _, cells in rows if any(map(is_number, cells))]
-    indent = min(
-        (next(k for k, c in enumerate(row) if c) for row in numeric), default=0
-    )
-    return [(number, cells[indent:]) for number, cells in rows]
+    numeric = [k for k, (_, cells) in enumerate(rows) if any(map(is_number, cells))]
+    # An empty column that has a name is missing data, and no margin.
+    names = rows[numeric[0] - 1][1] if numeric and numeric[0] else []
+    names = _trimmed(names) if sum(map(bool, names)) > 1 else []
+    used = [rows[k][1] for k in numeric] + [names] * bool(names)
+    indent = min((next(k for k, c in enumerate(row) if c) for row in used), default=0)
+    return [(number, _trimmed(cells, len(names))[indent:]) for number, cells in rows]
+
+
+def _trimmed(cells: list[str], least: int = 0) -> list[str]:
+    """Drop the empty cells at the end. A row of numbers keeps the first ``least``."""
+    length = max(k + 1 for k, cell in enumerate(cells) if cell)
+    return cells[: max(length, least) if any(map(is_number, cells)) else length]

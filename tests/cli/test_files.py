@@ -212,6 +212,8 @@ def table(tmp_path, text, encoding="utf-8", **flags):
         ",2001,2002\n0,1.5,-2\n1,30,0.4",
         ",2001,2002\na,1.5,-2\nb,30,0.4",
         ",10,20\n10,1.5,-2\n20,30,0.4",
+        "     0    1\n0  1.5  -2\n1  30  0.4",
+        '"1" "2"\n"1" 1.5 -2\n"2" 30 0.4',
         "2001,2002\n1.5,-2\n30,0.4",
         "\tsite 1\tsite 2\nsite 1\t1.5\t-2\nsite 2\t30\t0.4",
         "10 Hz | 1.5 | -2\n20 Hz | 30 | 0.4",
@@ -263,6 +265,9 @@ def test_complex_numbers(tmp_path, text):
         ("3\n1,2,3\n4,5,6", "line 1 has 1 values"),
         (",x,y\na,5,2\nb,3,4\ntotal,8,6", "3 x 2"),
         ("a,5,2\nb,3,4\nc,8,6", "3 x 2"),
+        (",a,b,c\na,1.0,0.5,\nb,0.5,1.0,\nc,,,", "a value is missing"),
+        ("a,b,c\n,,\n,1.0,0.5\n,0.5,1.0", "a value is missing"),
+        ("*** *** ***\n*** 1 0.5\n*** 0.5 1", "is not a number"),
         ("nothing here", "no numbers"),
     ],
 )
@@ -336,3 +341,26 @@ def test_complex_single_precision_in_version_7_3(solved):
     matrix = np.array([[1 + 2j, 3], [0, 4j]], np.complex64)
     save_as_hdf5("a.mat", lambda file, add: add(file, "M", matrix, "single"))
     solved("a.mat", expected=[[1 + 2j, 4j]])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("array real symmetric\n2 2\n4\n9\n", "3 values, not 2"),
+        ("array real skew-symmetric\n3 3\n4\n9\n", "3 values, not 2"),
+        ("coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "both triangles"),
+    ],
+)
+def test_matrix_market_triangles_are_counted(text, cause, tmp_path, capsys):
+    (tmp_path / "a.mtx").write_text(f"%%MatrixMarket matrix {text}")
+    assert main([str(tmp_path / "a.mtx")]) == 1
+    assert cause in capsys.readouterr().err
+
+
+def test_a_line_may_give_the_shape_of_a_stack(tmp_path):
+    (tmp_path / "a.txt").write_text("3 2 2\n" + "1 2\n2 4\n\n" * 3)
+    assert (
+        read_tables(tmp_path / "a.txt", Spelling(), []).tolist()
+        == [[[1, 2], [2, 4]]] * 3
+    )
+    assert table(tmp_path, "3 3\n0 1 2\n1 0 1\n2 1 0")[2].tolist() == [2, 1, 0]
