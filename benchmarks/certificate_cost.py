@@ -1,12 +1,25 @@
 """Time and memory of the certificates: ``python -m benchmarks.certificate_cost``."""
 
 from functools import partial
+from unittest import mock
 
 from threadpoolctl import threadpool_limits
 
 import jtri_manopt as jt
 from benchmarks.common import best_times, peak_memory, print_table
 from jtri_manopt import certificates as cert
+from jtri_manopt.certificates import _contraction
+
+
+def enclosure_cost(size, count, largest):
+    """Return an enclosure's time in solves, with Theorem 6 up to this size."""
+    problem = jt.JointTriangularization(
+        jt.GroundTruth.random(size, count, 5, 1e-6).matrices
+    )
+    call = partial(cert.Enclosure(1e-6), problem, jt.solve(problem))
+    with mock.patch.object(_contraction, "LARGEST_SIZE", largest):
+        seconds, solve_time = best_times([call, partial(jt.solve, problem)])
+    return seconds / solve_time
 
 
 def main():
@@ -35,6 +48,13 @@ def main():
             }
         )
     print_table(f"One solve takes {1e3 * solve_time:.0f} ms", rows)
+    rows = [
+        {"N": count, "Theorem 6": name}
+        | {f"d={d}": enclosure_cost(d, count, largest) for d in (5, 12, 20, 32)}
+        for count in (4, 20)
+        for name, largest in [("without", 0), ("with", 32)]
+    ]
+    print_table("An enclosure's time ÷ one solve", rows)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import itertools
 import sys
 import warnings
 from collections import defaultdict
+from unittest import mock
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -16,6 +17,7 @@ import jtri_manopt as jt
 from benchmarks import cluster_validity
 from benchmarks.common import print_table
 from jtri_manopt import certificates as cert
+from jtri_manopt.certificates import _contraction
 
 SIZES = [2, 3, 5, 8, 12, 20]
 COUNTS = [1, 2, 4, 8, 20]
@@ -23,6 +25,8 @@ CONDITIONS = [1, 5, 30]
 SIGMAS = [1e-12, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1]
 NOISES = ["random", "weakest direction", "one eigenvalue"]
 FIELDS = [float, float, float, complex]
+# What a family above the largest size gets.
+UNCONTRACTED = ("Enclosure", "α, Theorem 5 alone")
 
 
 def cases():
@@ -98,6 +102,8 @@ def measure(case):
         ratios[name, "eigenvalues"] = (
             box_usage(bound, truth.eigenvalues) if bound.valid else np.inf
         )
+    with mock.patch.object(_contraction, "LARGEST_SIZE", 0):
+        ratios[UNCONTRACTED] = cert.Enclosure(sigma)(problem, result).alpha / alpha
     ratios["APriori", "α, Lemma 2"] = bounds["APriori"].alpha_explicit / alpha
     pencil_start = problem.initial_point()
     ratios["Convergence", "α of the start"] = cert.Convergence(truth)(
@@ -117,9 +123,25 @@ def summarize(ratios):
     }
 
 
-def main():
-    """Run the grid and print the tables of docs/certificates.md."""
-    outcomes = [(case, measure(case)) for case in cases()]
+def alpha_rows(outcomes):
+    """Yield the ratios for α at each κ and σ. An infinite bound stays in the median."""
+    keys = [("Enclosure", "α"), UNCONTRACTED, ("Sharp", "α")]
+    for condition, sigma in itertools.product(CONDITIONS, SIGMAS[:-1]):
+        cell = [r for case, r in outcomes if case[3:6] == (condition, sigma, "random")]
+        both, alone, sharp = np.array([[r[key] for r in cell] for key in keys])
+        yield {
+            "κ": condition,
+            "σ": f"{sigma:g}",
+            "finite": f"{np.mean(both < np.inf):.0%}",
+            "Theorem 6 gains": f"{np.mean(both < alone):.0%}",
+            "Enclosure": float(np.median(both)),
+            "Theorem 5 alone": float(np.median(alone)),
+            "Sharp": float(np.median(sharp)),
+        }
+
+
+def report(outcomes):
+    """Print the tables of docs/certificates.md, and return the exit status."""
     for title, noises in [
         ("Random noise", NOISES[:1]),
         ("Worst-case noise", NOISES[1:]),
@@ -132,24 +154,16 @@ def main():
         ]
         print_table(f"{title}: {len(chosen):,} cases", rows)
 
-    certified, alphas = defaultdict(list), defaultdict(list)
-    for (_, size, count, condition, sigma, noise, field), ratios in outcomes:
+    certified = defaultdict(list)
+    for (_, size, count, condition, sigma, _, field), ratios in outcomes:
         if condition == 5 and field is float and count > 1:
             certified[size, sigma].append(ratios["Enclosure", "eigenvalues"] < np.inf)
-        for name in ("Enclosure", "Sharp"):
-            if noise == "random" and ratios[name, "α"] < np.inf:
-                alphas[name, condition].append(ratios[name, "α"])
     rows = [
         {"d": size} | {f"σ={s:g}": f"{np.mean(certified[size, s]):.0%}" for s in SIGMAS}
         for size in SIZES
     ]
     print_table("Real families that the Enclosure certifies, κ = 5, N ≥ 2", rows)
-    rows = [
-        {"bound": name}
-        | {f"κ={c}": float(np.median(alphas[name, c])) for c in CONDITIONS}
-        for name in ("Enclosure", "Sharp")
-    ]
-    print_table("Median bound ÷ true α, random noise", rows)
+    print_table("Median bound ÷ true α, random noise", list(alpha_rows(outcomes)))
     keys = [("Enclosure", "α"), ("Enclosure", "eigenvalues")]
     broken = [case for case, ratios in outcomes if min(ratios[k] for k in keys) < 1]
     issued = sum(ratios[keys[1]] < np.inf for _, ratios in outcomes)
@@ -163,4 +177,4 @@ def main():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        sys.exit(main())
+        sys.exit(report([(case, measure(case)) for case in cases()]))

@@ -1,6 +1,7 @@
 """Drop each term of the proof from the code: ``python -m benchmarks.proof_mutations``.
 
-The exit status is 1 if the proof's tests miss a change.
+Name parts of the proof to run only those. The exit status is 1 if the proof's tests
+miss a change.
 """
 
 import shutil
@@ -58,43 +59,96 @@ MUTATIONS = {
         ("spread + nearness", "nearness"),
         ("ratio / (1 - ratio)", "ratio"),
         ("parts.gaps - parts.reach", "parts.gaps"),
+    ],
+    "displacement": [
+        ("gaps.conj() /", "gaps /"),
+        ("(inverse @ adjoint(inverse)).T", "(inverse @ adjoint(inverse))"),
+        ("@ overlaps.T", "@ overlaps"),
+        ("12 * rounding.product", "0"),
+        ("mix * basis.rest", "mix * 0"),
+        ("2 * tilt + ", ""),
+        ("2 * basis.excess + ", ""),
+        ("basis.excess + rounding.slack", "basis.excess"),
+        ("norm(weights * basis.errors) + ", ""),
+        ("rounding.slack * tilt", "0"),
+        ("first_order + condition", "condition"),
+        ("condition * rest", "rest"),
+        ("condition * tilt", "tilt"),
+    ],
+    "distance": [
         ("rounding.defect(adjoint(point), point)", "0"),
         ("slack += rounding.product", "slack += 0"),
         ("rounding.norm(np.tril(adjoint(point) @ vectors, -1)) + ", ""),
-        ("basis.norm * tilt)", "tilt)"),
-        (" * basis.inverse_norm / (1 - loss)", " / (1 - loss)"),
+        ("leftover * basis.inverse_norm", "leftover"),
+        ("loss + moved", "moved"),
+        ("loss + moved", "loss"),
         (" / (1 - loss)", ""),
         ("-np.sqrt(2) * np.log1p(-turn)", "np.sqrt(2) * turn"),
     ],
+    "sums": [(" + (count + 2) * EPS", ""), ("self.product + (count", "(count")],
+    "contraction": [
+        ("np.sqrt(2) * (step", "(step"),
+        ("step + noise / smallest", "noise / smallest"),
+        ("step + noise / smallest", "step"),
+        ("linear + quadratic * alpha)", "quadratic * alpha)"),
+        ("linear + quadratic * alpha)", "linear)"),
+        ("room > 0", "True"),
+        ("min(alpha, up(constant / room))", "up(constant / room)"),
+        ("defect * (2 + defect) + ", ""),
+        ("(2 + defect)", "2"),
+        (" + products", ""),
+        (" * (1 + defect)", ""),
+        ("family.levels + slip", "slip"),
+        ("(family.norms > 2 * errors)", "1"),
+        ("adjoint(triangles) @ triangles + ", ""),
+        (" + triangles @ adjoint(triangles)", ""),
+        ("2 * rounding.summed * norm**2", "0"),
+        ("np.sqrt(2 * (rounding", "np.sqrt((rounding"),
+    ],
+    "least_squares": [
+        ("size * (size - 1) // 2, count", "size, count"),
+        ("norm(factor @ adjoint(factor) - shifted)", "0"),
+        ("rounding.product * norm(factor) ** 2 + ", ""),
+        (" + rounding.eps * norm(shifted)", ""),
+        ("blur + misfit", "misfit"),
+        ("not least > 0", "False"),
+        ("norm(gram @ step - slope) + ", ""),
+        (" + rounding.summed * jacobian_norm * residual", ""),
+        ("(blur + rounding.product", "(rounding.product"),
+        (" + rounding.product * norm(gram)", ""),
+        ("norm(step) + leftover", "leftover"),
+    ],
+}
+# The source file and the test file of a part, where they are not the "proof" pair.
+FILES = {
+    "sums": ("proof", "contraction"),
+    "contraction": ("contraction", "contraction"),
+    "least_squares": ("contraction", "contraction"),
 }
 
 
-def missed(copy):
-    """Yield the changes, made in a copy of the project, that no test notices."""
-    tests = [
-        sys.executable,
-        "-B",
-        "-m",
-        "pytest",
-        "-qx",
-        "tests/certificates/test_proof.py",
-    ]
+def missed(copy, name):
+    """Yield the changes to one part, made in a copy, that no test notices."""
+    module, tested = FILES.get(name, ("proof", "proof"))
+    tests = [sys.executable, "-B", "-m", "pytest", "-qx"]
+    tests.append(f"tests/certificates/test_{tested}.py")
     subprocess.run(tests, cwd=copy, capture_output=True, check=True)
-    path = copy / "jtri_manopt" / "certificates" / "_proof.py"
+    path = copy / "jtri_manopt" / "certificates" / f"_{module}.py"
     source = path.read_text(encoding="utf-8")
-    for name, changes in MUTATIONS.items():
-        for old, new in changes:
-            path.write_text(source.replace(old, new), encoding="utf-8")
-            if subprocess.run(tests, cwd=copy, capture_output=True).returncode != 1:
-                yield f"{name}: {old!r} to {new!r}"
+    for old, new in MUTATIONS[name]:
+        path.write_text(source.replace(old, new), encoding="utf-8")
+        if subprocess.run(tests, cwd=copy, capture_output=True).returncode != 1:
+            yield f"{name}: {old!r} to {new!r}"
+    path.write_text(source, encoding="utf-8")
 
 
 if __name__ == "__main__":
+    names = sys.argv[1:] or list(MUTATIONS)
     with tempfile.TemporaryDirectory() as folder:
         for part in ("jtri_manopt", "tests"):
             shutil.copytree(ROOT / part, Path(folder, part))
         shutil.copy(ROOT / "pyproject.toml", folder)
-        unnoticed = list(missed(Path(folder)))
-    total = sum(map(len, MUTATIONS.values()))
+        unnoticed = [change for name in names for change in missed(Path(folder), name)]
+    total = sum(len(MUTATIONS[name]) for name in names)
     print(f"Unnoticed: {len(unnoticed)} of {total}", *unnoticed, sep="\n")
     sys.exit(bool(unnoticed))

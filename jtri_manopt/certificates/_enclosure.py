@@ -26,6 +26,7 @@ from jtri_manopt._triangular import Eigenbasis as ApproximateEigenbasis
 from jtri_manopt._triangular import SchurModel, stacks, triangular_eigenvectors
 from jtri_manopt.certificates import _proof
 from jtri_manopt.certificates._bound import Bound, BoundCallback
+from jtri_manopt.certificates._contraction import contracted
 from jtri_manopt.certificates._frame import (
     BASIN_RADIUS,
     OUTSIDE_BASIN,
@@ -53,7 +54,8 @@ class EnclosureBound(Bound):
     the common eigenbasis, so it differs slightly from the triangular diagonals.
     ``alpha`` needs more than the boxes do, and may be infinite in a valid certificate.
     It is measured from the polar factor of the point, the nearest exactly orthogonal
-    matrix.
+    matrix. It is the lesser of two proved bounds; the one that is tight for small noise
+    is computed for ``d ≤ 20``.
 
     Attributes
     ----------
@@ -113,7 +115,9 @@ class Enclosure(BoundCallback):
             if _cluster_count(parts) == frame.size:
                 # The frame's point was repaired, and the claim is about the given one.
                 point = as_numbers(point_of(result_or_point), "the point")
-                alpha = _proof.distance(basis, point.astype(frame.point.dtype), tilt)
+                point = point.astype(frame.point.dtype)
+                moved = _proof.displacement(basis, parts.reach, tilt)
+                alpha = contracted(family, point, _proof.distance(basis, point, moved))
         boxes = {"center": center, "radius": radius, "labels": parts.labels}
         return boxes | {"alpha": alpha, "margin": parts.margin}
 

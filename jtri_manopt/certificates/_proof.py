@@ -28,6 +28,8 @@ class Rounding:
         Twice the unit roundoff.
     product : float
         ``‖fl(AB) − AB‖_F ≤ product · ‖A‖_F ‖B‖_F``, real or complex.
+    summed : float
+        The same for a sum of N such products, against the sum of their norms.
     slack : float
         The relative error of any other formula.
     """
@@ -35,6 +37,7 @@ class Rounding:
     def __init__(self, size: int, count: int) -> None:
         self.eps = EPS
         self.product = 2 * (size + 2) * EPS
+        self.summed = self.product + (count + 2) * EPS
         self.slack = 8 * (size * size + count + 100) * EPS
 
     def up(self, value: Any) -> Any:
@@ -99,8 +102,10 @@ class Eigenbasis:
 
     Attributes
     ----------
-    vectors : ndarray, shape (d, d)
-        ``V``.
+    vectors, inverse : ndarray, shape (d, d)
+        ``V`` and ``Y``, with ``V⁻¹ = (I + K) Y``.
+    excess : float
+        ``θ ≥ ‖K‖₂``.
     diagonals, rest : ndarray, shapes (N, d) and (N, d, d)
         ``D_n`` and ``G_n``.
     norm, inverse_norm : float
@@ -110,7 +115,7 @@ class Eigenbasis:
     rest_norms, errors, perturbations : ndarray, shape (N,)
         Frobenius bounds on ``G_n``, ``Δ_n`` (``ρ_n``) and all three terms (``p_n``).
     weights : ndarray, shape (N,)
-        ``t_n``: the weight of each matrix in is_informative eigenvalues apart.
+        ``t_n``: the weight of each matrix in telling eigenvalues apart.
     rounding, levels
         Those of the family.
     """
@@ -126,6 +131,7 @@ class Eigenbasis:
         if not defect < 0.5:
             raise NotApplicable(f"the eigenvectors are dependent: {UNRESOLVED}")
         excess = up(defect / (1 - defect))
+        self.inverse, self.excess = inverse, excess
 
         self.norm = rounding.spectral_norm(vectors)
         computed_norm = rounding.spectral_norm(inverse)
@@ -237,8 +243,32 @@ def holds_no_other(basis: Eigenbasis, parts: Partition, radius: Array) -> bool:
     return bool(is_apart[np.bincount(parts.labels)[parts.labels] == 1].all())
 
 
-def distance(basis: Eigenbasis, point: Array, tilt: float) -> float:
-    """Theorem 4: bound ``α`` through the QR factorization of the true eigenvectors."""
+def displacement(basis: Eigenbasis, reach: float, tilt: float) -> float:
+    """Lemma 4: return ``ζ ≥ ‖V Ξ V⁻¹‖_F``, given ``f`` and ``ξ``."""
+    rounding, up, norm = basis.rounding, basis.rounding.up, basis.rounding.norm
+    vectors, inverse, weights = basis.vectors, basis.inverse, basis.weights
+    gaps = weights[:, None, None] * (
+        basis.diagonals[:, :, None] - basis.diagonals[:, None]
+    )
+    mix = gaps.conj() / ((np.abs(gaps) ** 2).sum(axis=0) + np.eye(len(vectors)))
+
+    # The noise passes through V⁻¹ and V twice, and seldom at full gain both times.
+    overlaps = (adjoint(vectors) @ vectors) * (inverse @ adjoint(inverse)).T
+    squares = np.einsum("nii->n", adjoint(mix) @ overlaps @ mix @ overlaps.T)
+    largest = (norm(vectors) * norm(inverse)) ** 2 * norm(mix, axis=(1, 2))
+    gains = np.sqrt(np.abs(squares) + 12 * rounding.product * largest**2)
+
+    rest = norm((weights[:, None, None] * mix * basis.rest).sum(axis=0))
+    small = reach * (2 * tilt + 2 * basis.excess + rounding.slack)
+    rest += norm(mix, axis=0).max() * (norm(weights * basis.errors) + small)
+    rest += rounding.slack * tilt
+    condition = basis.norm * basis.inverse_norm
+    first_order = (weights * basis.levels * gains).sum()
+    return up(min(condition * tilt, first_order + condition * rest))
+
+
+def distance(basis: Eigenbasis, point: Array, moved: float) -> float:
+    """Theorem 5: bound ``α`` through the QR factorization of the true eigenvectors."""
     rounding, up, vectors = basis.rounding, basis.rounding.up, basis.vectors
     slack = rounding.defect(adjoint(point), point) * basis.norm
     slack += rounding.product * rounding.norm(point) * rounding.norm(vectors)
@@ -246,5 +276,5 @@ def distance(basis: Eigenbasis, point: Array, tilt: float) -> float:
     loss = up(leftover * basis.inverse_norm)
     if not loss < 1:
         return np.inf
-    turn = up((leftover + basis.norm * tilt) * basis.inverse_norm / (1 - loss))
+    turn = up((loss + moved) / (1 - loss))
     return up(-np.sqrt(2) * np.log1p(-turn)) if turn < 1 else np.inf

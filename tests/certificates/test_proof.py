@@ -23,7 +23,7 @@ def norm(array):
 
 
 def transcription(matrices, sigma, vectors, point, labels, u):
-    """Return the margin, the radii, ξ and α, formula by formula."""
+    """Return the margin, the radii, ξ, ζ and α, formula by formula."""
     count, d, _ = matrices.shape
     M, V, Y, Q = map(precise, (matrices, vectors, np.linalg.inv(vectors), point))
     sigma, gamma, unit, ns = precise(sigma), 4 * (d + 2) * u, np.eye(d), range(count)
@@ -72,16 +72,33 @@ def transcription(matrices, sigma, vectors, point, labels, u):
 
     s = f / min(rooms)
     xi = min(norm(etas), s / (1 - s))
+    slack = 16 * (d * d + count + 100) * u
+    gaps = t[:, None, None] * (delta[:, :, None] - delta[:, None])
+    mix = gaps.conj() / ((abs(gaps) ** 2).sum(axis=0) + unit)
+    projectors = [np.outer(V[:, j], Y[j]) for j in range(d)]
+    zeta = 0
+    for n in ns:
+        operator = sum(
+            mix[n, k, j] * np.kron(projectors[k], projectors[j].T)
+            for k, j in np.ndindex(d, d)
+        )
+        blur = 12 * gamma * (norm(V) * norm(Y)) ** 4 * norm(mix[n]) ** 2
+        zeta += t[n] * sigma[n] * mpmath.sqrt(norm(operator) ** 2 + blur)
+    small = norm(t * rho) + f * (2 * xi + 2 * theta + slack)
+    small *= max(norm(mix[:, k, j]) for k, j in np.ndindex(d, d))
+    zeta += v * w * (norm(sum(t[n] * mix[n] * G[n] for n in ns)) + small + slack * xi)
+    zeta = min(zeta, v * w * xi)
+
     ell = norm(np.tril(Q.conj().T @ V, -1)) + defect(Q.conj().T, Q) * v
     ell += gamma * norm(Q) * norm(V)
-    z = (ell + v * xi) * w / (1 - ell * w)
+    z = (ell * w + zeta) / (1 - ell * w)
     alpha = -mpmath.sqrt(2) * mpmath.log(1 - z) if 0 < z < 1 else mpmath.inf
-    return float(min(margins)), np.array(radii, float).T, float(xi), float(alpha)
+    return float(min(margins)), np.array(radii, float).T, *map(float, (xi, zeta, alpha))
 
 
 def instance(name, dtype):
     """Return matrices, levels, a rough basis and a rough point."""
-    base = jt.GroundTruth.random(4, 3, 2, dtype=dtype, rng=3)
+    base = jt.GroundTruth.random(4, 3, 9 if name == "skewed" else 2, dtype=dtype, rng=3)
     values = np.array([[0.0, 1, 2, 3], [2, 0, 3, 1], [0, 1e-5, 0, 0]]) * (1 + 0 * 1j)
     values = values * (1 + 0.3j) if dtype is complex else values.real
     if name == "cluster":
@@ -95,20 +112,25 @@ def instance(name, dtype):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("name", ["plain", "tight", "cluster"])
+@pytest.mark.parametrize("name", ["plain", "tight", "skewed", "cluster"])
 @pytest.mark.parametrize("u", [U, COARSE])
 def test_code_is_the_transcribed_proof(name, dtype, u):
     matrices, sigma, vectors, point = instance(name, dtype)
     family = ScaledFamily(matrices, sigma)
     family.rounding.eps *= u / U
     family.rounding.product *= u / U
+    # The slack grows where it is a term, and not where it rounds a result.
+    fine = Rounding(4, 3)
+    family.rounding.up, family.rounding.down = fine.up, fine.down
+    family.rounding.slack *= u / U
     basis = Eigenbasis(family, vectors)
     parts = _proof.partition(basis, may_merge=True)
     assert parts.labels.tolist() == (
         [0, 0, 1, 2] if name == "cluster" else [0, 1, 2, 3]
     )
     radii, xi = _proof.radii(basis, parts)
-    found = parts.margin, radii, xi, _proof.distance(basis, point, xi)
+    zeta = _proof.displacement(basis, parts.reach, xi)
+    found = parts.margin, radii, xi, zeta, _proof.distance(basis, point, zeta)
     with mpmath.workdps(40):
         levels = sigma / family.scale
         expected = transcription(
