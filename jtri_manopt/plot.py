@@ -161,7 +161,8 @@ def bounds(
 ) -> Any:
     """Solve a planted family at each noise level; draw the bounds and the true ``α``.
 
-    A line ends where its certificate no longer applies.
+    A proved bound has a solid line, and an estimate a dotted one. A line ends where
+    its certificate no longer applies.
 
     Parameters
     ----------
@@ -185,6 +186,7 @@ def bounds(
     levels = checks.as_nonnegative(levels, "sigmas").ravel()
     errors: list[float] = []
     alphas: dict[str, Array] = {}
+    dashes: dict[str, str] = {}
     for index, sigma in enumerate(levels):
         noisy = GroundTruth(truth.eigenvectors, truth.eigenvalues, truth.noise, sigma)
         problem = JointTriangularization(noisy.matrices)
@@ -192,10 +194,11 @@ def bounds(
         errors.append(noisy.distance(result.point))
         for name, bound in result.certificates.items():
             alphas.setdefault(name, np.full(len(levels), np.inf))[index] = bound.alpha
+            dashes[name] = "-" if getattr(bound, "kind", "") == "rigorous" else ":"
     ax = _axes(ax)
     for (name, values), style in zip(alphas.items(), cycle(_STYLES)):
         finite = np.where(values < np.inf, values, np.nan)
-        ax.plot(levels, finite, label=name, fillstyle="none", **style)
+        ax.plot(levels, finite, label=name, ls=dashes[name], fillstyle="none", **style)
     ax.plot(levels, errors, "--", color="black", label="true error")
     ax.set(xscale="log", yscale="log", xlabel=r"noise level $\sigma$")
     ax.set_ylabel(r"distance $\alpha$ from an exact triangularizer")

@@ -80,6 +80,12 @@ def test_bounds(truth, problem, ax):
     assert line(ax, "true error")[1, 0] == pytest.approx(truth.distance(result.point))
 
 
+def test_the_proved_bound_is_solid_and_meets_the_estimate(truth, ax):
+    jt.plot.bounds(truth, [1e-6, 1e-4], ax=ax)
+    assert_allclose(line(ax, "enclosure"), line(ax, "sharp"), rtol=0.05)
+    assert [a.get_label() for a in ax.lines if a.get_ls() == "-"] == ["enclosure"]
+
+
 def test_bad_input(truth, problem, monkeypatch):
     result = jt.solve(problem)
     with pytest.raises(TypeError, match="compare"):

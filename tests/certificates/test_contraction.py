@@ -109,6 +109,11 @@ def test_a_singular_jacobian_keeps_the_bound():
     assert contracted(family, np.eye(3), 1e-3) == 1e-3
 
 
+def test_a_singular_value_below_rounding_is_not_verified():
+    with pytest.raises(np.linalg.LinAlgError, match="may be singular"):
+        _contraction._least_squares(np.diag([0, 1e-10, 1])[None], 0.0)
+
+
 def test_wrong_answers_from_lapack_cannot_break_the_lemma(monkeypatch):
     rotated = _contraction._rotated(*rough_instance(complex))[0]
     jacobian, residual = dense(rotated)
