@@ -74,7 +74,9 @@ def misses(family):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = jt.joint_eig(family.matrices, b=family.b)
-        schur = jt.joint_schur(family.matrices) if family.b is None else None
+        schur = None
+        if family.b is None:  # A run that is cut short warns, and so is a miss.
+            schur = jt.joint_schur(family.matrices, max_time=2)
     ours = own_error(result.eigenvalues, family.eigenvalues, family.sizes)
     theirs = lapack_error(family)
     limit, found = max(10 * theirs, NEGLIGIBLE), []
