@@ -60,7 +60,7 @@ def variables(path: Path, spelling: text.Spelling, notes: list[str]) -> list[Var
         matrices = text.read_tables(path, spelling, notes)
         return [of_value("", matrices[0] if len(matrices) == 1 else list(matrices))]
     if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
-        raise ValueError("spreadsheets are not read; save the sheet as CSV")
+        raise ValueError("unknown file type; save the sheet as CSV")
     if suffix in (".nb", ".wl", ".mx", ".m"):
         raise ValueError(
             f"programs are not read; {text.MATHEMATICA_ADVICE}, and in MATLAB use save"

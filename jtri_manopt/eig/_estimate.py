@@ -219,7 +219,7 @@ def _from_least_squares(family: Family, structure: Structure) -> Estimate:
     count, size, _ = matrices.shape
     # The cost is about N − 1 times what a standard error in every unknown adds to it.
     # A small fit converges so fast that it may as well have a few more digits.
-    tolerance = 1e-8 if size <= DENSE_SIZE else _NEGLIGIBLE_STEP**2 / count
+    tolerance = 1e-10 if size <= DENSE_SIZE else _NEGLIGIBLE_STEP**2 / count
     optimizer = GaussNewton(
         verbosity=0, max_iterations=_MAX_ITERATIONS, tolerance=tolerance
     )

@@ -44,8 +44,7 @@ def test_fit_and_standard_errors_match_a_general_least_squares_solver():
     )
     result = jt.joint_eig(truth.matrices, weights=weights)
     order = matching(result.eigenvalues, truth.eigenvalues)
-    shifts = result.eigenvalues[:, order].ravel() - reference.x[:12]
-    assert (abs(shifts) < 1e-3 * errors[:12]).all()
+    assert_allclose(result.eigenvalues[:, order].ravel(), reference.x[:12], atol=1e-7)
     assert_allclose(result.standard_errors[:, order].ravel(), errors[:12], rtol=1e-4)
     assert result.noise == pytest.approx(variance**0.5)
 
