@@ -31,8 +31,8 @@ from jtri_manopt.solve import Runner
 
 # A fit is worth its time where conditioning costs the quotients a digit.
 _WORTH_POLISHING = 10.0
-# Where the fit gains at all, it converges quadratically.
-_POLISHING_STEPS = 8
+# Where a fit gains at all it converges quadratically, once it is near the flag.
+_POLISHING_STEPS, _FITTING_STEPS = 8, 30
 
 
 class ExactForm(NamedTuple):
@@ -247,7 +247,8 @@ def _solve_by_fit(
     family: Family, variances: Array, rng: np.random.Generator
 ) -> ExactForm | None:
     """Triangularize matrices that do not commute, and so allow only some flags."""
-    run = in_best_field(family, Runner(), rng, may_go_complex=True)
+    solver = Runner(options={"max_iterations": _FITTING_STEPS})
+    run = in_best_field(family, solver, rng, may_go_complex=True)
     if not verdicts.is_exact(run.family, run.model):
         return None
     flag, diagonals = run.model.point, family.diagonals(run.model.point)
