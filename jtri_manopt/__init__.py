@@ -31,7 +31,7 @@ from jtri_manopt.solve import (
 )
 from jtri_manopt.tensor import CPResult, cp
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "OPTIMIZERS",

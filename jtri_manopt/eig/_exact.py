@@ -12,6 +12,7 @@ from jtri_manopt._base.linalg import (
     adjoint,
     binary_scale,
     graded_orthonormal_factor,
+    patternless,
     safe_norm,
     squared_gaps,
 )
@@ -85,16 +86,9 @@ def report_exact_pencil(
     is_definite: bool,
 ) -> EigResult:
     """Do the same for the slices of a pencil, which may be Hermitian and definite."""
-    matrices, b, beta = (
-        given.matrices[:-1],
-        given.matrices[-1],
-        mixture_weights(given.matrices[:-1]),
-    )
+    matrices, b = given.matrices[:-1], given.matrices[-1]
     is_finite = np.isfinite(form.eigenvalues[0])
-    mixed = beta @ np.where(is_finite, form.eigenvalues, 0)
-    # A divisor B + θ A that is singular for no eigenvalue gives the left flag.
-    theta = 0.5 / (np.abs(mixed).max() or 1.0)
-    mixture = theta * np.tensordot(beta, matrices, 1)
+    mixture = _mixture_to_add(matrices, b, form.eigenvalues[:, is_finite])
     vectors, reason = _back_substituted(matrices, b, form)
     if is_definite and not reason:
         # Within a cluster any basis would do, and this one is B-orthogonal.
@@ -124,6 +118,15 @@ def report_exact_pencil(
     eigenvalues = form.eigenvalues.astype(vectors.dtype)
     form = form._replace(eigenvalues=eigenvalues.real if is_definite else eigenvalues)
     return _result(form, vectors, reason, span, errors, residual, noise, refine)
+
+
+def _mixture_to_add(matrices: Array, b: Array, eigenvalues: Array) -> Array:
+    """Return a mixture ``A``, as large as ``B``, for which ``B + A`` is regular."""
+    beta = mixture_weights(matrices)
+    mixture = np.tensordot(beta, matrices, 1)
+    thetas = patternless(8) * binary_scale(b) / binary_scale(mixture)
+    pivots = np.abs(1 + np.outer(thetas, beta @ eigenvalues)).min(axis=1, initial=1)
+    return thetas[np.argmax(pivots * np.abs(thetas))] * mixture
 
 
 def _result(

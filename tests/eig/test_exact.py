@@ -250,3 +250,14 @@ def test_an_ill_conditioned_b_keeps_its_finite_eigenvalues(dtype, least):
     a, b = (left @ right).astype(dtype), (left * sizes @ right).astype(dtype)
     found = np.sort(np.abs(jt.joint_eig(a, b=b).eigenvalues[0]))
     assert_allclose(found[:15], 1 / sizes[:15], rtol=1e-2)
+
+
+def test_subspaces_of_a_pencil_whose_finite_eigenvalues_are_all_zero():
+    left, right = np.random.default_rng(0).normal(size=(2, 4, 4))
+    a = scipy.linalg.block_diag(np.eye(2, k=1), np.eye(2))
+    b = scipy.linalg.block_diag(np.eye(2), np.eye(2, k=1))
+    result = jt.joint_eig(left @ a @ right, b=left @ b @ right)
+    assert [cluster.multiplicity for cluster in result.clusters] == [2, 2]
+    for cluster in result.clusters:
+        outside = slice(0, 2) if np.isinf(cluster.mean[0]) else slice(2, 4)
+        assert abs((right @ cluster.basis)[outside]).max() < 1e-10
