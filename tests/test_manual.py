@@ -57,6 +57,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_notebook_runs_and_is_stored_with_its_pictures(path, monkeypatch):
     def pictures(notebook):
         outputs = [o for cell in notebook.cells for o in cell.get("outputs", [])]

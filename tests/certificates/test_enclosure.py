@@ -18,6 +18,7 @@ def enclose(matrices, sigma, point=None):
     return cert.Enclosure(sigma)(problem, jt.solve(problem) if point is None else point)
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_validity_benchmark():
     outcomes = [validity.measure(case) for case in validity.cases()[::67]]
     for quantity in ("α", "eigenvalues"):

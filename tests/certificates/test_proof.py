@@ -114,6 +114,7 @@ def instance(name, dtype):
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("name", ["plain", "tight", "skewed", "cluster"])
 @pytest.mark.parametrize("u", [U, COARSE])
+@pytest.mark.slow
 def test_code_is_the_transcribed_proof(name, dtype, u):
     matrices, sigma, vectors, point = instance(name, dtype)
     family = ScaledFamily(matrices, sigma)

@@ -41,6 +41,7 @@ def archive_with_a_header_alone(path, shape, **arrays):
 
 
 @ON_LINUX
+@pytest.mark.slow
 def test_too_large_a_file_is_refused_from_its_header(tmp_path):
     archive_with_a_header_alone(tmp_path / "a.npz", (30, 1000, 1000))
     (tmp_path / "a.mtx").write_text(

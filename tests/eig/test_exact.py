@@ -77,6 +77,7 @@ def test_a_stiff_beam_with_a_mass_matrix(stiffness):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.slow
 def test_chains_keep_their_distinct_eigenvalues(solver, count):
     for chain in (composer.decay_chain, composer.hopping_chain):
         for seed in range(5):

@@ -108,6 +108,7 @@ def test_single_precision_is_respected():
 
 
 @pytest.mark.parametrize("shares", [[1, 1, 1, 100], [1, 100, 100, 100]], ids=str)
+@pytest.mark.slow
 def test_each_matrix_gets_its_own_error_bars(shares):
     kind = partial(kinds.uneven_noise, shares=1e-5 * np.array(shares))
     assert field.covered(kind, 100).min() >= 0.88

@@ -84,6 +84,7 @@ def test_repeated_eigenvalues_under_noise():
     ("count", "b_share", "options"),
     [(2, 1, {}), (5, 1, {}), (5, 0, {}), (1, 1, {"sigma": 6e-4})],
 )
+@pytest.mark.slow
 def test_standard_errors_are_the_rms_errors(count, b_share, options):
     scores = []
     for seed in range(20):

@@ -42,6 +42,7 @@ def test_families_that_do_not_commute_still_lose_them(noise):
         (estimators.grid_esprit, "bootstrap"),
     ],
 )
+@pytest.mark.slow
 def test_resampled_errors_have_the_size_of_the_true_ones(estimator, resampling):
     scores, _, _ = sampled.scores(estimator, resampling, 8)
     assert 0.7 < np.sqrt(np.mean(scores**2)) < 1.3
@@ -52,6 +53,7 @@ def test_resampled_errors_have_the_size_of_the_true_ones(estimator, resampling):
     [("bootstrap", 1), ("jackknife", 5 / 6**0.5), ("blocks", 1 / 6**0.5)],
 )
 @given(st.integers(0, 999), st.booleans(), st.booleans())
+@pytest.mark.slow
 def test_the_formula_on_replicates_in_other_bases(
     resampling, factor, seed, is_complex, is_pencil
 ):

@@ -32,6 +32,7 @@ def polar(matrix):
     return left @ right
 
 
+@pytest.mark.slow
 def test_certified_regression_problems(shared_file):
     runs = list(nist.runs(shared_file("nist")))
     assert len(runs) == 20

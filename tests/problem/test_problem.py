@@ -185,6 +185,7 @@ def test_cached_products_follow_a_point_that_changes_in_place(problem):
     assert problem.cost(point) == pytest.approx(jt.cost(point, problem.matrices))
 
 
+@pytest.mark.slow
 def test_import_changes_nothing_in_pymanopt():
     script = """
 import sys, pymanopt

@@ -34,6 +34,7 @@ def rosenbrock(scale=1, offset=0):
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-20, 0), (1e9, 0), (1, 1e5)])
+@pytest.mark.slow
 def test_a_far_start_does_not_loosen_the_tolerance(scale, offset):
     problem = rosenbrock(scale, offset)
     result = jt.solve(problem, "trust-regions", initial_point=FAR)
@@ -133,6 +134,7 @@ def test_options_of_the_run_reach_trust_regions(optimizer, problem):
 
 
 @POPULATIONS
+@pytest.mark.slow
 def test_populations_descend_and_leave_the_random_state_alone(kind):
     matrices = jt.GroundTruth.random(3, 3, sigma=0.1).matrices
     problem = jt.JointTriangularization(matrices, None, SpecialOrthogonalGroup(3))

@@ -98,6 +98,7 @@ def test_certificates_are_kept_and_a_failing_one_loses_nothing(problem):
     assert not result.certificates["broken"].valid
 
 
+@pytest.mark.slow
 def test_problems_and_results_pass_through_joblib(problem):
     jobs = (joblib.delayed(jt.solve)(problem, name) for name in NAMES[:3])
     for result in joblib.Parallel(n_jobs=2)(jobs):

@@ -203,6 +203,7 @@ ROTATIONS = np.array([[[1, 0], [0, 1]], [[0, 1], [-1, 0]]])
         (ROTATIONS, {}),
     ],
 )
+@pytest.mark.slow
 def test_no_best_fit(tensor, options):
     with pytest.warns(jt.ConvergenceWarning, match="diverge"):
         fit = jt.cp(tensor, 2, **options)
@@ -227,6 +228,7 @@ def test_large_cancellation_at_a_true_minimum_is_no_divergence(seed):
     assert fit.relative_error < 1e-4
 
 
+@pytest.mark.slow
 def test_two_terms_that_become_one_are_not_a_fit():
     for seed in range(3):
         with pytest.warns(jt.ConvergenceWarning, match="diverge"):

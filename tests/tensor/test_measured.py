@@ -123,6 +123,7 @@ def test_a_rank_above_the_dimensions(shape, rank):
         ("bread", 5, 0.372380),
     ],
 )
+@pytest.mark.slow
 def test_the_best_known_fits_of_measured_data(name, rank, best, shared_file):
     paths = [shared_file(f"{name}.npz")] if name in ("sugar", "bread") else []
     fit = jt.cp(measured_tensors(paths)[name], rank)
