@@ -40,7 +40,7 @@ _MESSAGES = {
     Status.MAX_ITERATIONS: (
         "the iteration limit was reached; raise max_iterations or start closer"
     ),
-    Status.MAX_TIME: "the time limit was reached; raise max_time or start closer",
+    Status.MAX_TIME: "the time limit was reached; raise max_time",
     Status.MAX_COST_EVALUATIONS: (
         "the limit on cost evaluations was reached; raise max_cost_evaluations"
     ),

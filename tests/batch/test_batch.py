@@ -17,8 +17,6 @@ from benchmarks.batches import planted
 from benchmarks.common import matching
 from benchmarks.field import relative_error
 
-pytestmark = pytest.mark.slow  # These compile.
-
 CALLS = pytest.mark.parametrize("call", [jt.batch.joint_schur, jt.batch.joint_eig])
 SHAPES = st.tuples(st.integers(1, 7), st.integers(1, 5))
 

@@ -11,8 +11,6 @@ import pytest
 
 import jtri_manopt as jt
 
-pytestmark = pytest.mark.slow  # These compile.
-
 PACKAGE = Path(jt.__file__).parent
 KERNEL = Path("batch", "_kernel")
 PROBE = """

@@ -77,7 +77,6 @@ def test_a_stiff_beam_with_a_mass_matrix(stiffness):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.slow
 def test_chains_keep_their_distinct_eigenvalues(solver, count):
     for chain in (composer.decay_chain, composer.hopping_chain):
         for seed in range(5):
@@ -97,6 +96,7 @@ def test_a_long_chain_that_hops_one_way():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_permutation_is_returned_as_it_is(seed):
     rng = np.random.default_rng(seed)
     order = rng.permutation(6)

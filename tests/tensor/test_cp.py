@@ -370,3 +370,13 @@ def test_a_rank_that_is_too_large():
         assert jt.cp(tensor, 5).relative_error < 1e-10
     with pytest.raises(MemoryError, match="rank 10000000"):
         jt.cp(tensor, 10**7)
+
+
+def test_the_sweeps_of_a_start_keep_the_time_limit(monkeypatch):
+    sweeps, khatri_rao = [], search.khatri_rao
+    monkeypatch.setattr(
+        search, "khatri_rao", lambda *a: sweeps.append(1) or khatri_rao(*a)
+    )
+    with pytest.warns(jt.ConvergenceWarning, match="time limit"):
+        jt.cp(np.random.default_rng(0).normal(size=(4, 4, 4)), 6, max_time=0)
+    assert len(sweeps) == 1

@@ -185,7 +185,8 @@ def cp(
     starts : int, optional
         How many starts to try. By default as many as pay, which is at most twelve.
     max_time : float, optional
-        The seconds after which the best fit so far is returned. By default no limit.
+        The seconds after which the best fit so far is returned. The compression and
+        a step under way are finished first. By default no limit.
     rng : int or numpy.random.Generator
         The seed of the starts.
 
@@ -241,7 +242,7 @@ def cp(
     if is_fitted and missing is not None and fit.model.leaves_gaps_open():
         warn(
             f"the observed entries do not determine the missing ones at rank={rank}: "
-            "other factors fit them as well; try a lower rank"
+            "other factors fit them as well; try a lower rank, or more starts"
         )
     point = fit.model.point
     in_order = point if symmetric else [point[k] for k in np.argsort(modes)]

@@ -196,7 +196,8 @@ class MultiStart:
         """Return factors of the core, from this number's grouping and a new mixture."""
         core, groups = self.core.tensor, self._groupings[number % len(self._groupings)]
         options = _ROUGH_TRIANGULARIZATION if self._max_iterations else {}
-        runner = Runner("gauss-newton", options)
+        seconds = max(self._deadline - time.perf_counter(), 0)
+        runner = Runner("gauss-newton", {**options, "max_time": seconds})
         factors, status = start.algebraic_factors(
             core, self._rank, groups, runner, self._rng
         )
@@ -221,6 +222,8 @@ class MultiStart:
             factor[:, : given.shape[1]] = given
         filled = tensor
         for sweep in range(_SWEEPS * tensor.ndim):
+            if sweep and time.perf_counter() > self._deadline:
+                break
             mode = (sweep - 1) % tensor.ndim
             others = [factor.conj() for k, factor in enumerate(factors) if k != mode]
             gram = np.prod([adjoint(other) @ other for other in others], axis=0)
