@@ -244,9 +244,7 @@ def _commutator_share(matrices: Any) -> float:
 
 def _residual_share(matrices: Any) -> float:
     """Return the same from a short triangularization, for what does not commute."""
-    runner, rng = (
-        Runner("gauss-newton", {"max_iterations": 10}),
-        np.random.default_rng(0),
-    )
+    runner = Runner("gauss-newton", {"max_iterations": 10})
+    rng = np.random.default_rng(0)
     run = in_best_field(_family(matrices), runner, rng, may_go_complex=True)
     return 2 * relative_residual(run.family, run.model)

@@ -82,10 +82,8 @@ class CommutatorNoise:
         leverage = 4 * size * (squared_norm(first) - inner(shared, second))
         energy = squared_norm(self._commutators) if self._count > 1 else 0.0
         self.variance_if_commuting = energy / leverage if energy else 0.0
-        norm, total = (
-            squared_norm(stack) ** 0.5,
-            (self.variance_if_commuting * entries) ** 0.5,
-        )
+        norm = squared_norm(stack) ** 0.5
+        total = (self.variance_if_commuting * entries) ** 0.5
         self._exact_variance = (ROUNDING * stored_norm + EXACT * norm) ** 2 / entries
         self.is_exact = self.variance_if_commuting <= self._exact_variance
         self.margin = 4.0 if total > LARGE * norm else _NILPOTENT

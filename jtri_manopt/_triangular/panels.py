@@ -60,10 +60,8 @@ def gradient(stack: Array) -> Array:
 
 def normal(panels: Iterable[Panel], step: Array) -> Array:
     """Return ``JᵀJ x`` for the triangular parts, in the precision of the step."""
-    mask, total = (
-        lower_mask(len(step), step.real.dtype),
-        np.zeros(step.shape, step.dtype),
-    )
+    mask = lower_mask(len(step), step.real.dtype)
+    total = np.zeros(step.shape, step.dtype)
     for panel in panels:
         first, end, rows, corner = panel
         image = (rows @ step[first:, :end]).reshape(end - first, -1, end)

@@ -3,11 +3,7 @@
 docs/certificates.md says which to trust, and when.
 """
 
-from jtri_manopt.certificates._a_posteriori import (
-    APosteriori,
-    APosterioriBound,
-    Sharp,
-)
+from jtri_manopt.certificates._a_posteriori import APosteriori, APosterioriBound, Sharp
 from jtri_manopt.certificates._a_priori import (
     APriori,
     APrioriBound,

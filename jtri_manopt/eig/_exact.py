@@ -206,10 +206,8 @@ def _back_substituted(
         return form.right, NOT_COMMUTING
     # An eigenvalue α / β has β A x = α B x, which holds for β = 0 too.
     betas, unit = np.isfinite(form.eigenvalues[0]), np.eye(len(form.labels))
-    alphas, errors = (
-        np.where(betas, form.eigenvalues, 1),
-        np.where(betas, form.errors, 0),
-    )
+    alphas = np.where(betas, form.eigenvalues, 1)
+    errors = np.where(betas, form.errors, 0)
     upper = (
         form.left @ matrices @ form.right * (form.coupled | np.outer(~betas, ~betas))
     )

@@ -93,10 +93,8 @@ def _solve_pencil_block(
 
     # The form grows from the top left, while the rest of the pencil shrinks.
     size, beta = len(rows), np.append(beta * units[:-1], 0)
-    left, right = (
-        np.diag(rows).astype(slices.dtype),
-        np.diag(columns).astype(slices.dtype),
-    )
+    left = np.diag(rows).astype(slices.dtype)
+    right = np.diag(columns).astype(slices.dtype)
     forms, done, margin, nullity = [], 0, 1.0, size
     while done < size and _is_singular(slices[-1], margin**2 * variances[-1]):
         null, has_gap = _null_vectors(

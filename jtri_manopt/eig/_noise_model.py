@@ -93,10 +93,8 @@ def _model(
     variance: float,
     run: Run,
 ) -> NoiseModel:
-    variance, upper = (
-        max(variance, 1e-100),
-        run.family.commutator_noise.variance_if_commuting,
-    )
+    variance = max(variance, 1e-100)
+    upper = run.family.commutator_noise.variance_if_commuting
     is_hidden_above = upper > verdicts.UNEXPLAINED * variance
     return NoiseModel(source, variance, upper if is_hidden_above else variance)
 

@@ -113,10 +113,8 @@ class Linearization(abc.ABC):
     def _step_is_lost(self) -> bool:
         """Test whether a full step changes only the last digits of the point."""
         try:
-            here, there = (
-                flat(self.point),
-                flat(self.move(-preconditioned_slope(self, 0.0)).point),
-            )
+            here = flat(self.point)
+            there = flat(self.move(-preconditioned_slope(self, 0.0)).point)
         except (TypeError, AttributeError):  # The point is not made of arrays.
             return False
         return is_lost(there - here, np.abs(here))

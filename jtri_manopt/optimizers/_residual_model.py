@@ -19,12 +19,7 @@ from jtri_manopt.optimizers._linearization import (
     preconditioned_slope,
     slope,
 )
-from jtri_manopt.optimizers._tangents import (
-    Tangents,
-    flat,
-    leaves,
-    shaped,
-)
+from jtri_manopt.optimizers._tangents import Tangents, flat, leaves, shaped
 
 # This many random probes estimate a column's norm to within about a quarter.
 _PROBES = 8

@@ -218,10 +218,8 @@ def _explain_commutators(matrices: Array, variances: Array) -> bool:
     if len(matrices) == 1:
         return True
     betas = patternless(2 * len(matrices)).reshape(2, -1)
-    pencils, noise = (
-        np.tensordot(betas, matrices, 1),
-        np.tensordot(betas**2, variances, 1),
-    )
+    pencils = np.tensordot(betas, matrices, 1)
+    noise = np.tensordot(betas**2, variances, 1)
     commutator = pencils[0] @ pencils[1] - pencils[1] @ pencils[0]
     others = squared_modulus(pencils[::-1])
     expected = (noise @ others + others @ noise).sum(axis=0)

@@ -7,12 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
-from jtri_manopt._base.linalg import (
-    Array,
-    matching,
-    reorthonormalize,
-    squared_norm,
-)
+from jtri_manopt._base.linalg import Array, matching, reorthonormalize, squared_norm
 from jtri_manopt._triangular import verdicts
 from jtri_manopt._triangular.stacks import diagonals, rotate_pair
 from jtri_manopt.solve import Run, Runner

@@ -11,11 +11,7 @@ from jtri_manopt._base.linalg import Array, Seed
 from jtri_manopt._base.status import warn_unless_converged
 from jtri_manopt._triangular import SchurModel
 from jtri_manopt._triangular.verdicts import relative_residual
-from jtri_manopt.certificates._callbacks import (
-    Certifiers,
-    certify,
-    named_callbacks,
-)
+from jtri_manopt.certificates._callbacks import Certifiers, certify, named_callbacks
 from jtri_manopt.optimizers import Callback, Descent, Result, check_problem
 from jtri_manopt.problem import JointTriangularization, family_of, plain_model
 from jtri_manopt.solve._runner import Run, Runner

@@ -6,12 +6,7 @@ import numpy as np
 
 from jtri_manopt._base.linalg import Array
 from jtri_manopt.batch._kernel.jit import compiled
-from jtri_manopt.batch._kernel.lanes import (
-    LANES,
-    TINY,
-    set_identity,
-    square,
-)
+from jtri_manopt.batch._kernel.lanes import LANES, TINY, set_identity, square
 
 # Gauss-Newton squares this error in one step.
 _TOLERANCE = 1e-8

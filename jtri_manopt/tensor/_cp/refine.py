@@ -9,10 +9,7 @@ from jtri_manopt._base.linalg import Array, gaussian, squared_norm
 from jtri_manopt._base.status import Status
 from jtri_manopt.optimizers import GaussNewton, Iteration, descend, is_near_rounding
 from jtri_manopt.tensor._cp.model import CPModel, Gaps
-from jtri_manopt.tensor._products import (
-    balanced,
-    cancellation,
-)
+from jtri_manopt.tensor._products import balanced, cancellation
 
 # The cancellation ρ says how much larger the terms are than their sum. A run is
 # stopped once ρ has grown steadily for this many steps, above what its fit resolves.
