@@ -56,7 +56,7 @@ def report_exact(
     if is_hermitian or (form.commutes and _flag_is_eigenbasis(matrices, form)):
         vectors = form.flag
     elif form.coupled.any() or not form.commutes:
-        vectors, reason = _back_substituted(matrices, None, form)
+        vectors, reason = _back_substituted(matrices, None, form, given.precision)
     vectors = unit_columns(vectors.astype(np.result_type(given.stack, vectors)))
     if reason == NOT_COMMUTING:
         errors = flag_backward_errors(matrices, eigenvalues, form.flag)
@@ -89,7 +89,7 @@ def report_exact_pencil(
     matrices, b = given.matrices[:-1], given.matrices[-1]
     is_finite = np.isfinite(form.eigenvalues[0])
     mixture = _mixture_to_add(matrices, b, form.eigenvalues[:, is_finite])
-    vectors, reason = _back_substituted(matrices, b, form)
+    vectors, reason = _back_substituted(matrices, b, form, given.precision)
     if is_definite and not reason:
         # Within a cluster any basis would do, and this one is B-orthogonal.
         vectors = vectors @ invert_upper(cholesky(adjoint(vectors) @ b @ vectors))
@@ -195,7 +195,7 @@ def are_hermitian(family: Family) -> bool:
 
 
 def _back_substituted(
-    matrices: Array, b: Array | None, form: ExactForm
+    matrices: Array, b: Array | None, form: ExactForm, precision: float
 ) -> tuple[Array, str]:
     """Return a vector for each eigenvalue, (d, d), and why they are no eigenbasis.
 
@@ -231,8 +231,8 @@ def _back_substituted(
     vectors, scales = form.right @ solution, form.vector_scales @ np.abs(solution)
 
     residuals = np.abs(upper @ solution * betas - upper_b @ solution * alphas[:, None])
-    limits = _tolerances(matrices) @ scales * betas
-    limits += _tolerances(b[None]) @ scales * np.abs(alphas)[:, None]
+    limits = _tolerances(matrices, precision) @ scales * betas
+    limits += _tolerances(b[None], precision) @ scales * np.abs(alphas)[:, None]
     limits = np.abs(form.left) @ limits
     limits += DEVIATES * len(unit) * errors[:, None] * np.abs(solution)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -266,7 +266,7 @@ def _pencil_eigenvectors(upper: Array, upper_b: Array, are_one: Array) -> Array:
     return solution
 
 
-def _tolerances(matrices: Array) -> Array:
+def _tolerances(matrices: Array, precision: float) -> Array:
     """Return how far off each entry may be, (N, d, d), if it was computed.
 
     That is a share of its own size, and a diagonal's rounding if it is dust.
@@ -276,7 +276,8 @@ def _tolerances(matrices: Array) -> Array:
     diagonals = (np.einsum("nii->ni", sizes) / largest).max(axis=0)
     dust = ROUNDING * largest[..., None] * np.maximum(diagonals[:, None], diagonals)
     dust = dust * ((sizes > 0) & (sizes <= dust)).any(axis=0)
-    return EXACT * sizes + dust + DEVIATES * dust_levels(matrices)[:, None, None]
+    dust += DEVIATES * dust_levels(matrices)[:, None, None]
+    return (EXACT + DEVIATES * precision) * sizes + dust
 
 
 def _flag_is_eigenbasis(matrices: Array, form: ExactForm) -> bool:

@@ -98,12 +98,22 @@ def solve_block(
             form = form._replace(flag=orthonormal_factor(form.right))
             if size <= polish_up_to:
                 form = _polished(form, family, variances, rng)
-        elif family.commutator_noise.is_exactly_nilpotent:
+        elif family.commutator_noise.is_exactly_nilpotent and not _commute_as_given(
+            matrices, balance
+        ):
             form = _solve_by_fit(family, variances, rng)
         else:
             continue
         return form and _in_given_coordinates(form, balance, units)
     return None
+
+
+def _commute_as_given(matrices: Array, balance: Array) -> bool:
+    """Test for exact commuting, which no huge entry of a grading has faked."""
+    units = binary_scale(matrices, axis=(1, 2))
+    balanced = binary_scale(matrices * (balance / balance[:, None]), axis=(1, 2))
+    given = Family(matrices / units[:, None, None])
+    return bool((units <= EVEN * balanced).all() and given.commutator_noise.is_exact)
 
 
 def full_balance(sizes: Array) -> Array:

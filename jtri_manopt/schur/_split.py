@@ -33,10 +33,8 @@ def split(
     ``scaled`` is the family after `scale`, whose commutators tell the two apart.
     Ill-conditioned blocks up to the size ``polish_up_to`` end with a fit.
     """
-    is_exact = (
-        scaled.commutator_noise.is_exact or scaled.commutator_noise.is_exactly_nilpotent
-    )
-    if not is_exact:
+    noise = scaled.commutator_noise
+    if not (noise.is_exact or noise.is_exactly_nilpotent):
         return None
     check_family_fits(family.matrices.shape, family.is_complex, EXACT_COPIES)
     if (errors := entry_errors(family, stated_noise)) is None:
@@ -45,7 +43,8 @@ def split(
     form = split_matrices(family.matrices, errors, solve)
     if form is None or (output == "real" and np.iscomplexobj(form.flag)):
         return None
-    return form._replace(commutes=form.commutes and scaled.commutator_noise.is_exact)
+    commutes = noise.is_exact or noise.variance_if_commuting <= noise.rounding
+    return form._replace(commutes=form.commutes and commutes)
 
 
 def entry_errors(family: Family, stated_noise: float | None) -> Array | None:

@@ -262,3 +262,28 @@ def test_subspaces_of_a_pencil_whose_finite_eigenvalues_are_all_zero():
     for cluster in result.clusters:
         outside = slice(0, 2) if np.isinf(cluster.mean[0]) else slice(2, 4)
         assert abs((right @ cluster.basis)[outside]).max() < 1e-10
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("noise", [np.float32, 1e-14, 1e-12])
+def test_a_rounded_triangular_family_keeps_its_eigenvectors(noise, seed):
+    rng = np.random.default_rng(seed)
+    basis, values = (
+        np.eye(4) + np.triu(rng.normal(size=(4, 4)), 1),
+        rng.normal(size=(3, 4)),
+    )
+    matrices = basis * values[:, None] @ np.linalg.inv(basis)
+    if noise is np.float32:
+        matrices = matrices.astype(noise)
+    else:
+        matrices += noise * rng.normal(size=matrices.shape)
+    result = jt.joint_eig(matrices)
+    vectors = result.eigenvectors
+    assert abs(matrices @ vectors - vectors * result.eigenvalues[:, None]).max() < 1e-5
+
+
+def test_a_repeat_in_single_precision_is_not_called_defective():
+    basis = np.random.default_rng(0).normal(size=(4, 4))
+    matrix = basis * [1, 1, 2, 3] @ np.linalg.inv(basis)
+    result = jt.joint_eig(matrix.astype(np.float32))
+    assert (result.has_eigenbasis, len(result.clusters)) == (True, 3)
