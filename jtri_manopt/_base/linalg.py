@@ -46,6 +46,11 @@ def binary_scale(array: Array, axis: Any = None) -> Any:
     return np.ldexp(1.0, np.maximum(np.frexp(largest)[1] - 1, -1022))
 
 
+def each_of_order_one(matrices: Array) -> Array:
+    """Divide each matrix, (N, d, d), by its own `binary_scale`."""
+    return matrices / binary_scale(matrices, axis=(1, 2))[:, None, None]
+
+
 def safe_norm(array: Array, axis: int | tuple[int, int] | None = None) -> Any:
     """Return the Euclidean norm, free of overflow and underflow in the squares."""
     scale = binary_scale(array, axis)

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-from scipy.optimize import linear_sum_assignment
 
-from jtri_manopt._base.linalg import Array, binary_scale, squared_gaps
+from jtri_manopt._base.linalg import Array, binary_scale, matching
 from jtri_manopt.certificates import Bound
 from jtri_manopt.eig import EigResult
 from jtri_manopt.solve import SchurResult
@@ -77,9 +76,10 @@ def _table(values: Array, **style: Any) -> str:
 
 def _eig_arrays(result: SchurResult, eig: EigResult) -> dict[str, Any]:
     """Return the estimates, with their columns in the order of the triangles'."""
-    both, size = np.hstack([result.eigenvalues, eig.eigenvalues]), len(result.point)
-    distances = squared_gaps(both / binary_scale(both, axis=1)[:, None])
-    order = linear_sum_assignment(distances[:size, size:])[1]
+    units = binary_scale(np.hstack([result.eigenvalues, eig.eigenvalues]), axis=1)
+    order = matching(
+        eig.eigenvalues / units[:, None], result.eigenvalues / units[:, None]
+    )
     arrays = {
         f"eig_{name}": getattr(eig, name)
         for name in ("eigenvalues", "standard_errors", "eigenvectors")

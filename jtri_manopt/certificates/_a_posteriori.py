@@ -59,9 +59,7 @@ class Sharp(BoundCallback):
     def _bound(
         self, frame: Frame, levels: Array, result_or_point: Any
     ) -> dict[str, Any]:
-        levels = frame.with_rounding(levels)
-        noise = frame.weighted_norm(levels)
-        frame.check_first_order(noise)
+        levels, noise = _first_order_noise(frame, levels)
         step = squared_norm(frame.correction) ** 0.5
         alpha = 2**0.5 * (step + noise / frame.smallest_singular_value)
         if alpha > BASIN_RADIUS:
@@ -114,9 +112,7 @@ class APosteriori(BoundCallback):
     def _bound(
         self, frame: Frame, levels: Array, result_or_point: Any
     ) -> dict[str, Any]:
-        levels = frame.with_rounding(levels)
-        noise = frame.weighted_norm(levels)
-        frame.check_first_order(noise)
+        levels, noise = _first_order_noise(frame, levels)
         if self._beta is None:
             beta, norm = search_beta(frame)
         else:
@@ -225,3 +221,11 @@ def _widen_gaps(beta: Array, differences: Array) -> Array:
         options={"maxiter": 40},
     )
     return result.x.view(beta.dtype) / np.linalg.norm(result.x)
+
+
+def _first_order_noise(frame: Frame, levels: Array) -> tuple[Array, float]:
+    """Return the levels with rounding and their total, or raise if that is too much."""
+    levels = frame.with_rounding(levels)
+    noise = frame.weighted_norm(levels)
+    frame.check_first_order(noise)
+    return levels, noise

@@ -11,6 +11,7 @@ from jtri_manopt._base.linalg import (
     Array,
     adjoint,
     binary_scale,
+    each_of_order_one,
     graded_orthonormal_factor,
     patternless,
     safe_norm,
@@ -41,6 +42,7 @@ from jtri_manopt.eig._structure import (
     DEPENDENT,
     NOT_COMMUTING,
     defective,
+    full_reason,
     invariant_subspace,
 )
 from jtri_manopt.schur import DEVIATES, ExactForm, dust_levels
@@ -151,7 +153,7 @@ def _result(
     return EigResult(
         eigenvalues=form.eigenvalues,
         eigenvectors=None if reason else vectors,
-        reason=reason and f"no common eigenbasis exists: {reason}",
+        reason=full_reason(reason),
         **noise,
         backward_errors=errors,
         clusters=clusters_of(form.labels, form.eigenvalues, span),
@@ -169,8 +171,7 @@ def _span_if_defective(vectors: Array, span: Any, members: Array) -> Array:
 
 
 def _family_subspace(matrices: Array, flag: Array, members: Array) -> Array:
-    triangles = np.triu(adjoint(flag) @ matrices @ flag)
-    triangles /= binary_scale(triangles, axis=(1, 2))[:, None, None]
+    triangles = each_of_order_one(np.triu(adjoint(flag) @ matrices @ flag))
     return invariant_subspace(flag, triangles.swapaxes(0, 1), members)
 
 
@@ -216,7 +217,7 @@ def _back_substituted(
     with np.errstate(over="ignore", invalid="ignore"):
         if b is None:
             b = upper_b = unit
-            stack = upper.swapaxes(0, 1) / binary_scale(upper, axis=(1, 2))[:, None]
+            stack = each_of_order_one(upper).swapaxes(0, 1)
             gaps = squared_gaps(stacks.diagonals(stack))
             solution = triangular_eigenvectors(
                 stack, np.where(are_one | (gaps == 0), np.inf, gaps)

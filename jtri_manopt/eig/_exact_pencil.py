@@ -17,6 +17,7 @@ from jtri_manopt._base.linalg import (
     Array,
     adjoint,
     binary_scale,
+    each_of_order_one,
     graded_orthonormal_factor,
     patternless,
     squared_modulus,
@@ -54,7 +55,7 @@ def split_pencil(
 ) -> ExactForm | None:
     """Return the triangular form of an exact pencil, or None if it is noisy."""
     # First the rows are permuted to fill the diagonal, with B's entries if possible.
-    sizes = np.abs(slices) / binary_scale(slices, axis=(1, 2))[:, None, None]
+    sizes = np.abs(each_of_order_one(slices))
     with np.errstate(divide="ignore"):
         costs = -np.log(sizes[-1] + EPS**2 * sizes[:-1].max(axis=0))
     try:

@@ -29,7 +29,7 @@ from jtri_manopt._triangular import (
 from jtri_manopt.eig._estimate import Estimate
 from jtri_manopt.eig._noise_model import NoiseModel
 from jtri_manopt.eig._result import EigResult, clusters_of, columns_of, with_new_means
-from jtri_manopt.eig._structure import Structure, invariant_subspace
+from jtri_manopt.eig._structure import Structure, full_reason, invariant_subspace
 from jtri_manopt.solve import Run
 
 
@@ -52,7 +52,7 @@ def report(
     is_unexplained = status is Status.CONVERGED and not errors.max() <= explained
     if is_unexplained or verdicts.is_poor_fit(family, run.model):
         status = Status.POOR_FIT
-    reason = structure.reason and f"no common eigenbasis exists: {structure.reason}"
+    reason = full_reason(structure.reason)
     if reason and status is Status.POOR_FIT:
         reason = "no common eigenbasis was found: the fit is poor"
 

@@ -104,6 +104,11 @@ def follow_structure(
     return Structure(labels, vectors, reason, commutes), run
 
 
+def full_reason(reason: str) -> str:
+    """Word a structure's reason as `EigResult.reason` has it; empty stays empty."""
+    return reason and f"no common eigenbasis exists: {reason}"
+
+
 def defective(multiplicity: int, is_infinite: bool = False) -> str:
     """Word the reason that a cluster has too few eigenvectors."""
     if is_infinite:

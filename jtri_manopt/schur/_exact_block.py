@@ -10,6 +10,7 @@ from jtri_manopt._base.linalg import (
     adjoint,
     binary_scale,
     cluster_means,
+    each_of_order_one,
     graded_orthonormal_factor,
     matching,
     orthonormal_factor,
@@ -127,7 +128,7 @@ def full_balance(sizes: Array) -> Array:
     # A grading misjudges the matrices' relative sizes, so they are measured twice.
     for _ in range(2):
         graded = off_diagonal * (balance / balance[:, None])
-        total = (graded / binary_scale(graded, axis=(1, 2))[:, None, None]).sum(axis=0)
+        total = each_of_order_one(graded).sum(axis=0)
         weights, logs = np.sqrt(total) * np.sqrt(total.T), np.log2(total + (total == 0))
         laplacian = np.diag(weights.sum(axis=1) * (1 + 1e-12) + 1e-290) - weights
         fitted = np.linalg.solve(laplacian, (weights * (logs - logs.T)).sum(axis=1) / 2)

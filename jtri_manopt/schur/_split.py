@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from jtri_manopt._base.linalg import EPS, Array, binary_scale
+from jtri_manopt._base.linalg import EPS, Array, binary_scale, each_of_order_one
 from jtri_manopt._base.memory import EXACT_COPIES, check_family_fits
 from jtri_manopt._triangular import ROUNDING, Family, lapack_balance
 from jtri_manopt.schur._exact_block import ExactForm, solve_block
@@ -166,7 +166,7 @@ def _is_dust(matrices: Array) -> Array:
 
     A grading makes entries that small too, so they must still be after balancing.
     """
-    sizes = np.abs(matrices) / binary_scale(matrices, axis=(1, 2))[:, None, None]
+    sizes = np.abs(each_of_order_one(matrices))
     roots = np.sqrt(ROUNDING * np.einsum("nii->ni", sizes))
     limits = roots[:, None] * roots[..., None]
     is_dust = (sizes > 0) & (sizes < limits)
