@@ -69,7 +69,8 @@ class Reader:
 
     def _guessed(self) -> list[Variable]:
         pool = self._variables
-        if len(pool) == 1 and not (pool[0].name and pool[0].kind in ("struct", "cell")):
+        is_one_array = len(pool) == 1 and pool[0].kind not in ("struct", "cell")
+        if is_one_array or (pool and not pool[0].name):
             return pool
         while not any(map(_is_stack, pool)) and any(v.kind == "struct" for v in pool):
             pool = [
@@ -136,7 +137,7 @@ class Reader:
                 )
             if variable.kind == "cell":
                 matrices += value
-                notes += [f"{label} is a cell array"] * bool(variable.name)
+                notes.append(f"{label} is a cell array")
             elif np.ndim(value) == 3:
                 layout, reason = self._layout_of(value)
                 matrices += list(np.moveaxis(value, 0 if layout == "first" else 2, 0))

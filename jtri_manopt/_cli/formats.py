@@ -36,7 +36,7 @@ class Variable(NamedTuple):
 
 
 def variables(path: Path, spelling: text.Spelling, notes: list[str]) -> list[Variable]:
-    """Return the file's variables; a file of one array has one, without a name."""
+    """Return the file's variables; those of text and .npy have no names."""
     with path.open("rb") as stream:
         head = stream.read(512)
     suffix = path.suffix.lower()
@@ -58,7 +58,7 @@ def variables(path: Path, spelling: text.Spelling, notes: list[str]) -> list[Var
         suffix = Path(path.stem).suffix.lower()
     if suffix in TEXT_SUFFIXES:
         matrices = text.read_tables(path, spelling, notes)
-        return [of_value("", matrices[0] if len(matrices) == 1 else list(matrices))]
+        return [of_value("", matrix) for matrix in matrices]
     if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
         raise ValueError("unknown file type; save the sheet as CSV")
     if suffix in (".nb", ".wl", ".mx", ".m"):

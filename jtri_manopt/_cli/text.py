@@ -134,17 +134,8 @@ def _matrices(
     check_fits(
         _COPIES * characters + _BYTES_PER_CELL * width * len(lines), "reading this text"
     )
-    rows, skipped = _split(lines, delimiter), list[str]()
-    try:
-        bodies = [table.body(rows, spelling.labels, skipped)]
-    except ValueError:
-        if len(blocks := _blocks(rows)) < 2:
-            raise
-        skipped = [f"{len(blocks)} matrices"]
-        shape = {str(len(blocks)), str(len(blocks[-1]))}
-        if len(blocks[0]) > len(blocks[-1]) and set(blocks[0][0][1]) == shape:
-            skipped.append(f"skipped line {blocks[0].pop(0)[0]}")
-        bodies = [table.body(block, spelling.labels, skipped) for block in blocks]
+    skipped: list[str] = []
+    bodies = _bodies(_split(lines, delimiter), spelling.labels, skipped)
     if len(sizes := sorted({len(body) for body in bodies})) > 1:
         raise ValueError(f"its matrices differ in size: {sizes}")
     rows, mark = [row for body in bodies for row in body], "."
@@ -153,6 +144,21 @@ def _matrices(
     values = [np.array([value(c, mark, line) for c in cells]) for line, cells in rows]
     notes += [*dict.fromkeys(skipped)] + ["read decimal commas"] * (mark == ",")
     return np.reshape(values, (len(bodies), sizes[0], sizes[0]))
+
+
+def _bodies(rows: list[Row], labels: str | None, notes: list[str]) -> list[list[Row]]:
+    """Read the rows as one matrix if they make one, or else as one for each block."""
+    try:
+        return [table.body(rows, labels, notes)]
+    except ValueError:
+        if len(blocks := _blocks(rows)) < 2:
+            raise
+    notes.append(f"{len(blocks)} matrices")
+    # The first line may give the shape of the stack, as in "3 2 2".
+    shape = {str(len(blocks)), str(len(blocks[-1]))}
+    if len(blocks[0]) > len(blocks[-1]) and set(blocks[0][0][1]) == shape:
+        notes.append(f"skipped line {blocks[0].pop(0)[0]}")
+    return [table.body(block, labels, notes) for block in blocks]
 
 
 def _blocks(rows: list[Row]) -> list[list[Row]]:
