@@ -4,7 +4,7 @@ import re
 
 from jtri_manopt._cli.cells import Row, is_number
 
-_UNITS = ("i", "j")
+_IMAGINARY_UNITS = ("i", "j")
 _NO_VALUE = re.compile(
     r"n/?a|null|none|missing|[-*?]+|-?nan\(\w+\)|#[\w/]+[!?]?|err:\d+", re.I
 )
@@ -58,7 +58,7 @@ def _is_heading(cells: list[str], last: list[str], rows_below: int) -> bool:
     if len(cells) < len(last) and not any(map(is_number, cells[:1])):
         return True
     if len(cells) == len(last) - 1 == rows_below and cells[-1] == last[0]:
-        return _counts(cells) or _are_stock_labels(cells)
+        return _is_counting(cells) or _are_indices_or_years(cells)
     has_row_labels = not is_number(last[0]) and len(last) > 1
     given = [cell for cell in cells[has_row_labels:] if cell]
     names = [
@@ -73,15 +73,15 @@ def _guessed_labels(table: list[list[str]], header: list[str] | None) -> str:
     if width == 1:
         return "none"
     if any(side) and not any(map(is_number, side)):
-        is_label_row = not top[0] or (header is None and _are_stock_labels(top[1:]))
+        is_label_row = not top[0] or (header is None and _are_indices_or_years(top[1:]))
         return "both" if len(table) == width and is_label_row else "rows"
     # A data frame leaves the corner above its index empty, or out.
     has_index = header is not None and (
         not header[0] or (len(header) == width - 1 > 1 and not is_number(header[-1]))
     )
-    if _counts(side) and (has_index or width == len(table) + 1):
+    if _is_counting(side) and (has_index or width == len(table) + 1):
         return "rows"
-    if len(table) == width + 1 and _are_stock_labels(top):
+    if len(table) == width + 1 and _are_indices_or_years(top):
         return "columns"
     if len(table) == width == len(top) and _is_framed(table):
         return "both"
@@ -91,9 +91,9 @@ def _guessed_labels(table: list[list[str]], header: list[str] | None) -> str:
 def _is_framed(table: list[list[str]]) -> bool:
     """Tell numbers as labels on two sides from a matrix with a bad first cell."""
     corner, top, side = table[0][0], table[0][1:], [cells[0] for cells in table[1:]]
-    if is_number(corner) or corner in _UNITS or _NO_VALUE.fullmatch(corner):
+    if is_number(corner) or corner in _IMAGINARY_UNITS or _NO_VALUE.fullmatch(corner):
         return False
-    if _are_stock_labels(side) and (_are_stock_labels(top) or not corner):
+    if _are_indices_or_years(side) and (_are_indices_or_years(top) or not corner):
         return len(set(top)) == len(top)
     # A symmetric matrix has equal sides anyway. Rounding spares the first digits.
     leading = [[cell[:4] for cell in cells] for cells in table]
@@ -101,14 +101,15 @@ def _is_framed(table: list[list[str]]) -> bool:
     return top == side and len(set(top)) == len(top) and not is_symmetric
 
 
-def _counts(cells: list[str], firsts: tuple[int, ...] = (0, 1)) -> bool:
+def _is_counting(cells: list[str], firsts: tuple[int, ...] = (0, 1)) -> bool:
+    """Test for consecutive integers that begin with one of ``firsts``."""
     return any(cells == [str(k + first) for k in range(len(cells))] for first in firsts)
 
 
-def _are_stock_labels(cells: list[str]) -> bool:
+def _are_indices_or_years(cells: list[str]) -> bool:
     """Test for a data frame's 0, 1, 2, …, or for years in order."""
     are_years = all(map(_YEAR.fullmatch, cells)) and cells == sorted(set(cells))
-    return are_years or _counts(cells, firsts=(0,))
+    return are_years or _is_counting(cells, firsts=(0,))
 
 
 def _check(row: Row, width: int, may_be_labels: bool) -> None:
@@ -121,7 +122,7 @@ def _check(row: Row, width: int, may_be_labels: bool) -> None:
         )
     for column, cell in enumerate(cells):
         may_be_corner = may_be_labels and column == 0
-        if not (is_number(cell) or (cell in _UNITS and not may_be_corner)):
+        if not (is_number(cell) or (cell in _IMAGINARY_UNITS and not may_be_corner)):
             fault = f"{cell[:30]!r} is not a number" if cell else "a value is missing"
             advice = f"; if this line holds labels, {_ADVICE}" * may_be_labels
             raise ValueError(f"line {number}: {fault}{advice}")

@@ -36,8 +36,9 @@ _MOST_RESTRAINT = 1e8
 # A Newton step is negligible if ‖step‖ ≤ _NEGLIGIBLE_STEP · ‖point‖. That ratio is
 # about √eps at a minimum, and about 1 on a slope that levels off towards infinity.
 _NEGLIGIBLE_STEP = 1e-4
-# Those rules are for a factor with few parameters. Among many, one always leaps.
-_FEW = 30
+# Leaps are watched and restrained only in a factor of up to this many parameters.
+# Among more, one always leaps.
+_MOST_WATCHED = 30
 # An easy iterative step takes about this many products with J or its transpose.
 _EASY_STEP = 30
 _MOST_DENSE_ENTRIES = 2**24
@@ -143,7 +144,7 @@ class ResidualModel(Linearization):
                 return False
         except FloatingPointError:
             return False
-        leaps = np.abs(changes) > _LEAP * self._tangents.sizes(_FEW)
+        leaps = np.abs(changes) > _LEAP * self._tangents.sizes(_MOST_WATCHED)
         before = self.column_norms
         is_steady = (after >= before / _STEADY) & (after <= before * _STEADY)
         return bool(is_steady[leaps].all())
@@ -172,7 +173,7 @@ class ResidualModel(Linearization):
 
     @property
     def _restraints(self) -> Array:
-        sizes = self._tangents.sizes(_FEW)
+        sizes = self._tangents.sizes(_MOST_WATCHED)
         return _RESTRAINT * self.cost**0.5 / np.where(sizes > 0, sizes, np.inf)
 
     @cached_property

@@ -18,11 +18,8 @@ _GROUPS = manifolds.SpecialOrthogonalGroup, manifolds.UnitaryGroup
 _FREE = manifolds.Euclidean, manifolds.ComplexEuclidean, manifolds.Positive
 # Any step stays on these, or their parameters are restrained one by one.
 _FLAT = *_FREE, manifolds.Symmetric, manifolds.SkewSymmetric
-_CONES = (
-    manifolds.Positive,
-    manifolds.SymmetricPositiveDefinite,
-    manifolds.HermitianPositiveDefinite,
-)
+_MATRIX_CONES = manifolds.SymmetricPositiveDefinite, manifolds.HermitianPositiveDefinite
+_CONES = manifolds.Positive, *_MATRIX_CONES
 # A point is accepted if distance ≤ _ON_THE_MANIFOLD · its largest entry, so that it may
 # have been stored in single precision.
 _ON_THE_MANIFOLD = 1e-5
@@ -181,7 +178,7 @@ class Tangents:
                     np.max((after - before) / np.maximum(1 - before, EPS)) / 0.9
                 )
             elif isinstance(
-                m, (*_CONES[1:], manifolds.SpecialHermitianPositiveDefinite)
+                m, (*_MATRIX_CONES, manifolds.SpecialHermitianPositiveDefinite)
             ):
                 shares.append(abs(m.norm(x, part)) / min(m.dim**0.5, 3))
             elif not isinstance(m, _FLAT):
