@@ -19,6 +19,7 @@ LAYERS = """
     eig
     tensor
     schur
+    _exact
     solve
     certificates
     problem

@@ -1,7 +1,7 @@
 """Small dense linear algebra that every layer uses."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,7 +33,7 @@ def squared_norm(array: Array) -> float:
 
 def squared_modulus(array: Array) -> Array:
     """Return ``|array|²`` entry by entry, without a square root."""
-    return (array * array.conj()).real
+    return array.real**2 + array.imag**2 if array.dtype.kind == "c" else array * array
 
 
 def binary_scale(array: Array, axis: Any = None) -> Any:
@@ -42,7 +42,7 @@ def binary_scale(array: Array, axis: Any = None) -> Any:
     ends = [end for part in parts for end in (part.max(axis), -part.min(axis))]
     if axis is None:  # Scalar arithmetic is several times faster.
         return math.ldexp(1.0, max(math.frexp(max(ends))[1] - 1, -1022))
-    largest = np.max(ends, axis=0)
+    largest = reduce(np.maximum, ends)
     return np.ldexp(1.0, np.maximum(np.frexp(largest)[1] - 1, -1022))
 
 

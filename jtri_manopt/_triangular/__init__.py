@@ -3,6 +3,12 @@
 Other folders use the names below, and the modules `stacks` and `verdicts`.
 """
 
+from jtri_manopt._triangular.balancing import (
+    EVEN,
+    equilibration,
+    full_balance,
+    pencil_balance,
+)
 from jtri_manopt._triangular.deflation import leading_flag
 from jtri_manopt._triangular.eigenvectors import (
     RESOLVED,
@@ -23,10 +29,8 @@ from jtri_manopt._triangular.noise import (
     relative_rounding,
 )
 from jtri_manopt._triangular.scaling import (
-    EVEN,
     LEAST_SHARE,
     equalize,
-    lapack_balance,
     scale,
 )
 from jtri_manopt._triangular.schur_model import SchurModel

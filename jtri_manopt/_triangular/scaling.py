@@ -5,11 +5,11 @@ changes which flags triangularize the family.
 """
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 from scipy.special import chdtri
 
 from jtri_manopt._base.linalg import Array, binary_scale, squared_modulus
 from jtri_manopt._triangular import stacks
+from jtri_manopt._triangular.balancing import EVEN, lapack_balance
 from jtri_manopt._triangular.family import Family, Scaling
 from jtri_manopt._triangular.noise import (
     FALSE_ALARM,
@@ -18,9 +18,6 @@ from jtri_manopt._triangular.noise import (
     relative_rounding,
 )
 
-# Random matrices in one unit differ by up to this factor. It costs about one digit,
-# which is not worth a second solve.
-EVEN = 16
 # The normal equations square the ratio of two matrices' sizes, and should keep half
 # of their digits. So a matrix that holds a signal is never made smaller than this.
 LEAST_SHARE = 1e-4
@@ -99,11 +96,6 @@ def equalize(family: Family) -> Family:
         weights=used.astype(float),
         scaling=Scaling(family.scaling.factors * factors, family.scaling.balance),
     )
-
-
-def lapack_balance(sizes: Array) -> Array:
-    """Return ``gebal``'s diagonal similarity, (d,), for the entries' sizes, (d, d)."""
-    return get_lapack_funcs("gebal", (sizes,))(sizes, scale=1)[3]
 
 
 def _log_noise(family: Family) -> float:

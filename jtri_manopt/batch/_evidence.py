@@ -95,7 +95,7 @@ class Judge:
     def needs_splitting(self, matrices: Array, eigenvalues: Array) -> Array:
         """Mark exact families that have zeros, or an eigenvalue far below their norm.
 
-        The kernel's errors are relative to the norm, and `split`'s to each eigenvalue.
+        The kernel's errors are relative to the norm, and `solve_exact`'s to each value.
         """
         marked = self._fits_exactly.copy()
         sizes = np.abs(matrices[marked])

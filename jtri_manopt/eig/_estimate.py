@@ -15,13 +15,8 @@ from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import Eigenbasis, Family, SchurModel, stacks, verdicts
 from jtri_manopt.eig._eigen_model import DENSE_SIZE, EigenModel
 from jtri_manopt.eig._noise_model import NoiseModel
-from jtri_manopt.eig._structure import (
-    DIAGONALS,
-    LEAST_SQUARES,
-    QUOTIENTS,
-    UNITARY,
-    Structure,
-)
+from jtri_manopt.eig._result import Method
+from jtri_manopt.eig._structure import Structure
 from jtri_manopt.optimizers import (
     GaussNewton,
     Linearization,
@@ -46,7 +41,7 @@ class Estimate(NamedTuple):
 
     Attributes
     ----------
-    method : str
+    method : Method
     eigenvalues : ndarray, shape (N, d)
     vectors : ndarray, shape (d, d)
     residual_variance : float
@@ -58,7 +53,7 @@ class Estimate(NamedTuple):
     status : Status
     """
 
-    method: str
+    method: Method
     eigenvalues: Array
     vectors: Array
     residual_variance: float
@@ -69,27 +64,27 @@ class Estimate(NamedTuple):
 
 def choose_method(
     run: Run, noise: NoiseModel, structure: Structure, refine: bool
-) -> str:
-    """Name the best estimate that the structure and the noise allow."""
+) -> Method:
+    """Choose the best estimate that the structure and the noise allow."""
     if structure.is_normal:
-        return UNITARY
+        return Method.UNITARY
     if not refine or structure.reason:
-        return DIAGONALS
+        return Method.DIAGONALS
     if _is_white_in_eigenbasis(run, noise, structure):
-        return QUOTIENTS
+        return Method.QUOTIENTS
     is_refinable = np.linalg.cond(structure.vectors) <= LARGEST_REFINABLE_CONDITION
-    return LEAST_SQUARES if is_refinable else DIAGONALS
+    return Method.LEAST_SQUARES if is_refinable else Method.DIAGONALS
 
 
 def estimate_eigenvalues(
-    run: Run, noise: NoiseModel, structure: Structure, method: str
+    run: Run, noise: NoiseModel, structure: Structure, method: Method
 ) -> Estimate:
-    """Return the estimate of this name; any other name gives the diagonals."""
+    """Return the estimate by this method; any other gives the diagonals."""
     if structure.is_normal:
         return _from_unitary_basis(run, structure)
-    if method == QUOTIENTS:
+    if method is Method.QUOTIENTS:
         return _from_quotients(run.family, noise, structure)
-    if method == LEAST_SQUARES:
+    if method is Method.LEAST_SQUARES:
         return _from_least_squares(run.family, structure)
     return _from_diagonals(run, noise, structure)
 
@@ -124,7 +119,7 @@ def _from_diagonals(run: Run, noise: NoiseModel, structure: Structure) -> Estima
     # Without commuting, equal diagonals need not be neighbours in any flag.
     labels = structure.labels if structure.commutes else np.arange(run.family.size)
     return Estimate(
-        DIAGONALS,
+        Method.DIAGONALS,
         cluster_means(stacks.diagonals(run.model.rotated), labels),
         structure.vectors,
         _per_freedom(run.model.cost, run.family.freedom),
@@ -156,7 +151,7 @@ def _from_unitary_basis(run: Run, structure: Structure) -> Estimate:
     is_symmetric = family.is_hermitian and family.matrices.dtype.kind != "c"
     gains = (2 if is_symmetric else 1) / np.bincount(labels)[labels]
     return Estimate(
-        UNITARY,
+        Method.UNITARY,
         eigenvalues.real if family.is_hermitian else eigenvalues,
         structure.vectors,
         _per_freedom(run.model.cost, family.freedom),
@@ -190,7 +185,7 @@ def _from_quotients(
     gains = _quotient_variances(basis, labels) / noise.upper_variance
     basis = Eigenbasis(family.stack, basis.corrected(labels))
     return Estimate(
-        QUOTIENTS,
+        Method.QUOTIENTS,
         cluster_means(basis.eigenvalues, labels),
         basis.corrected(labels),
         noise.upper_variance,
@@ -228,7 +223,7 @@ def _from_least_squares(family: Family, structure: Structure) -> Estimate:
     sizes = np.bincount(structure.labels)
     freedom = (count - 1) * size**2 + int(sizes @ sizes) - count * len(sizes)
     return Estimate(
-        LEAST_SQUARES,
+        Method.LEAST_SQUARES,
         model.eigenvalues,
         model.point,
         _per_freedom(model.cost, freedom if family.freedom else 0),

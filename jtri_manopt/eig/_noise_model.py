@@ -139,7 +139,8 @@ def _with_a_level_for_each_matrix(even_run: Run) -> tuple[NoiseModel, Run] | Non
         run = rough_solver().run(run.family.replace(weights=weights), run.model.point)
         # Stop once no level moves, against the others, by half its standard error.
         standard_errors = np.sqrt(2 / freedoms)
-        if (np.abs(change - np.median(change)) < standard_errors / 2).all():
+        is_settled = (np.abs(change - np.median(change)) < standard_errors / 2).all()
+        if is_settled or not run.result.converged:
             break
         energies, freedoms = _residual_of_each_matrix(run)
 

@@ -17,6 +17,7 @@ from jtri_manopt._base.linalg import (
     safe_norm,
     squared_modulus,
 )
+from jtri_manopt._base.reasons import worded
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import (
     EXACT,
@@ -29,7 +30,7 @@ from jtri_manopt._triangular import (
 from jtri_manopt.eig._estimate import Estimate
 from jtri_manopt.eig._noise_model import NoiseModel
 from jtri_manopt.eig._result import EigResult, clusters_of, columns_of, with_new_means
-from jtri_manopt.eig._structure import Structure, full_reason, invariant_subspace
+from jtri_manopt.eig._structure import Structure, invariant_subspace
 from jtri_manopt.solve import Run
 
 
@@ -52,7 +53,7 @@ def report(
     is_unexplained = status is Status.CONVERGED and not errors.max() <= explained
     if is_unexplained or verdicts.is_poor_fit(family, run.model):
         status = Status.POOR_FIT
-    reason = full_reason(structure.reason)
+    reason = worded(structure.reason)
     if reason and status is Status.POOR_FIT:
         reason = "no common eigenbasis was found: the fit is poor"
 
@@ -77,10 +78,11 @@ def report(
         **fields,
         backward_errors=errors,
         clusters=clusters_of(structure.labels, eigenvalues, span),
-        method=estimate.method,
+        method=estimate.method.value,
         refined=estimate.refined,
         relative_residual=verdicts.relative_residual(family, run.model),
         status=status,
+        _reason=structure.reason,
         _errors=partial(
             _standard_errors, estimate.gains, levels, _scatter(run, structure)
         ),
@@ -156,7 +158,7 @@ def pencil_backward_errors(slices: Array, eigenvalues: Array, vectors: Array) ->
     """
     is_finite = np.isfinite(eigenvalues[0])
     homogeneous = np.vstack(
-        [np.where(is_finite, eigenvalues, 0), np.ones(len(vectors))]
+        [np.where(is_finite, eigenvalues, 0), np.ones(vectors.shape[1])]
     )
     stack, values = _of_unit_norm(slices, homogeneous)
     images = stacks.right_multiply(stack, vectors)

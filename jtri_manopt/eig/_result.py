@@ -1,19 +1,33 @@
 """What `joint_eig` returns."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jtri_manopt._base.estimates import estimated, freedom_of
 from jtri_manopt._base.linalg import Array, graded_orthonormal_factor
+from jtri_manopt._base.reasons import Reason
 from jtri_manopt._base.status import Status
 from jtri_manopt._base.summary import brief, summary
+from jtri_manopt.eig._left import dual_basis
 
 # Takes a cluster's indices to columns that span its invariant subspace, if it has one.
-Span: TypeAlias = Callable[[Array], Array | None] | None
+Span: TypeAlias = Callable[[Any], Array | None] | None
+
+
+class Method(enum.Enum):
+    """The estimates. Each value is the sentence for `EigResult.method`."""
+
+    EXACT = "Rayleigh quotients of exact data"
+    DIAGONALS = "triangular diagonals"
+    UNITARY = "least squares, with a unitary basis"
+    QUOTIENTS = "Rayleigh quotients, as the noise is not white"
+    LEAST_SQUARES = "least squares"
+    TWO_SIDED = "two-sided least squares"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,7 +76,8 @@ class EigResult:
     ----------
     eigenvalues : ndarray, shape (N, d)
         Column ``i`` is one joint eigenvalue. In a commuting family, the members of
-        a cluster are all given its mean. A pencil's may be ``inf``.
+        a cluster are all given its mean. A pencil's may be ``inf``. With ``rank``,
+        there are that many columns, here and below.
     eigenvectors : ndarray, shape (d, d), or None
         Unit columns, each with its largest entry positive. None if no common
         eigenbasis exists.
@@ -84,7 +99,8 @@ class EigResult:
     refined : bool
         Whether they were fitted with a full eigenbasis, and are no mere diagonals.
     relative_residual : float
-        That of the triangularization, on the matrices as scaled and weighted.
+        That of the triangularization, on the matrices as scaled and weighted. For
+        exact input, the root mean square of the backward errors.
     status : Status
     b_noise_level : float or None
         For a pencil, the entry of `noise_levels` that ``B`` would have.
@@ -107,6 +123,9 @@ class EigResult:
     b_noise_level: float | None = None
     error_source: str = "white noise"
     _errors: Callable[[], Array] = field(repr=False)
+    _reason: Reason | None = None
+    _images: Array | None = None
+    _dropped: int = 0
 
     @cached_property
     def standard_errors(self) -> Array:
@@ -117,6 +136,18 @@ class EigResult:
         """
         return self._errors()
 
+    @cached_property
+    def left_eigenvectors(self) -> Array | None:
+        """The columns ``Y``, (d, d), dual to the eigenvectors ``X``; on first use.
+
+        ``Yᴴ A_n X = diag(λ_n)`` and ``Yᴴ B X = I`` on the finite eigenvalues, with
+        ``B = I`` by default. They lose as many digits as ``X`` is ill-conditioned.
+        None if there is no eigenbasis.
+        """
+        if self.eigenvectors is None:
+            return None
+        return dual_basis(self.eigenvectors if self._images is None else self._images)
+
     @property
     def sigma(self) -> float:
         """The noise as the certificates take it: ``noise · d``, a Frobenius norm.
@@ -124,7 +155,8 @@ class EigResult:
         Unless it was given, it is marked as an estimate, and so are `noise` and
         `noise_levels`. Arithmetic drops the mark.
         """
-        sigma, freedom = self.noise * self.eigenvalues.shape[1], freedom_of(self.noise)
+        sigma = self.noise * (self.eigenvalues.shape[1] + self._dropped)
+        freedom = freedom_of(self.noise)
         return sigma if freedom is None else estimated(sigma, freedom)
 
     @property
@@ -161,11 +193,12 @@ def clusters_of(labels: Array, eigenvalues: Array, span: Span) -> tuple[Cluster,
     groups: dict[int, list[int]] = {}
     for index, label in enumerate(labels.tolist()):
         groups.setdefault(label, []).append(index)
+    firsts = eigenvalues.T.copy()
     return tuple(
         Cluster(
             tuple(group),
-            _mean(eigenvalues, group),
-            span and partial(span, np.array(group)),
+            _mean(eigenvalues, group) if len(group) > 1 else firsts[group[0]],
+            span and partial(span, group),
         )
         for group in groups.values()
     )
@@ -189,6 +222,11 @@ def _mean(eigenvalues: Array, group: list[int]) -> Array:
     if len(group) == 1 or (eigenvalues[:, group] == first[:, None]).all():
         return first
     return eigenvalues[:, group].mean(axis=1)
+
+
+def reason_of(result: EigResult) -> Reason | None:
+    """Return what `EigResult.reason` words."""
+    return result._reason  # noqa: SLF001 (private to users, not to the package)
 
 
 def labels_of(result: EigResult) -> Array:

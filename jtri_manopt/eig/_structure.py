@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jtri_manopt._base.linalg import Array, lower_mask, squared_gaps, squared_norm
+from jtri_manopt._base.reasons import Obstacle, Reason, commutes
 from jtri_manopt._triangular import (
     Family,
     shifted_svd,
@@ -15,6 +16,7 @@ from jtri_manopt._triangular import (
 )
 from jtri_manopt.eig._clusters import cluster_labels, residual_allowance
 from jtri_manopt.eig._noise_model import NoiseModel
+from jtri_manopt.eig._result import Method
 from jtri_manopt.schur import reordered, sorting_rotation
 from jtri_manopt.solve import Run, Runner
 
@@ -22,14 +24,6 @@ from jtri_manopt.solve import Run, Runner
 _LARGEST_CONDITION = 1e13
 # On moments of topic and Markov models, s / r is at most 30 in 99 of 100 runs.
 _MOST_HIDDEN = 100.0
-DEPENDENT = "the eigenvectors are dependent to working precision"
-NOT_COMMUTING = "the matrices do not commute"
-
-# The estimates, as `EigResult.method` names them.
-DIAGONALS = "triangular diagonals"
-UNITARY = "least squares, with a unitary basis"
-QUOTIENTS = "Rayleigh quotients, as the noise is not white"
-LEAST_SQUARES = "least squares"
 
 
 class Structure(NamedTuple):
@@ -41,16 +35,20 @@ class Structure(NamedTuple):
         Diagonals with one label are one joint eigenvalue.
     vectors : ndarray, shape (d, d)
         An eigenvector for each diagonal; if the matrices do not commute, the flag.
-    reason : str
-        Why the vectors are no eigenbasis; empty if they are one.
-    commutes, is_normal : bool
+    reason : Reason or None
+        Why the vectors are no eigenbasis.
+    is_normal : bool
     """
 
     labels: Array
     vectors: Array
-    reason: str = ""
-    commutes: bool = True
+    reason: Reason | None = None
     is_normal: bool = False
+
+    @property
+    def commutes(self) -> bool:
+        """Whether the true matrices commute."""
+        return commutes(self.reason)
 
 
 class Template(NamedTuple):
@@ -61,8 +59,8 @@ class Template(NamedTuple):
 
     order_of: Callable[[Array], Array]
     labels: Array
-    method: str
-    reason: str
+    method: Method
+    reason: Reason | None
 
     def after(self, convert: Callable[[Array], Array]) -> "Template":
         """Return the template for eigenvalues that must first be converted."""
@@ -73,14 +71,11 @@ def find_structure(run: Run, noise: NoiseModel) -> Structure:
     """Return the clusters and the eigenvectors, as far as the noise lets them show."""
     family, model = run.family, run.model
     if verdicts.is_structureless(family, model):
-        residual = verdicts.relative_residual(family, model)
-        reason = (
-            f"the matrices have no joint structure (relative residual {residual:.2g})"
-        )
-        return Structure(np.arange(family.size), model.point, reason, commutes=False)
+        reason = Reason(Obstacle.UNRELATED, verdicts.relative_residual(family, model))
+        return Structure(np.arange(family.size), model.point, reason)
     labels = cluster_labels(run, noise.variance)
     if not _commutators_are_noise(run, noise.variance):
-        return Structure(labels, model.point, NOT_COMMUTING, commutes=False)
+        return Structure(labels, model.point, Reason(Obstacle.NOT_COMMUTING))
     if _is_normal(run, noise.upper_variance):
         return Structure(labels, model.point, is_normal=True)
     return Structure(labels, *_eigenvectors(run, labels, noise.upper_variance))
@@ -93,27 +88,14 @@ def follow_structure(
     diagonals = stacks.diagonals(run.model.rotated) * run.family.units
     order = template.order_of(diagonals + given.shifts[:, None])
     labels = template.labels[np.argsort(order)]
-    if template.method == DIAGONALS:  # Each order has diagonals of its own.
+    if template.method is Method.DIAGONALS:  # Each order has diagonals of its own.
         run, labels = reordered(run, Runner(), order), template.labels
-    if template.method == UNITARY or run.family.is_hermitian:
+    if template.method is Method.UNITARY or run.family.is_hermitian:
         return Structure(labels, run.model.point, is_normal=True), run
-    vectors, _ = _eigenvectors(run, labels, noise.upper_variance)
-    reason = template.reason.partition(": ")[2]
-    commutes = "defective" in reason or not reason
-    vectors = vectors if commutes else run.model.point
-    return Structure(labels, vectors, reason, commutes), run
-
-
-def full_reason(reason: str) -> str:
-    """Word a structure's reason as `EigResult.reason` has it; empty stays empty."""
-    return reason and f"no common eigenbasis exists: {reason}"
-
-
-def defective(multiplicity: int, is_infinite: bool = False) -> str:
-    """Word the reason that a cluster has too few eigenvectors."""
-    if is_infinite:
-        return "the eigenvalue inf is defective"
-    return f"a joint eigenvalue of multiplicity {multiplicity} is defective"
+    vectors = run.model.point
+    if commutes(template.reason):
+        vectors, _ = _eigenvectors(run, labels, noise.upper_variance)
+    return Structure(labels, vectors, template.reason), run
 
 
 def invariant_subspace(basis: Array, triangles: Array, members: Array) -> Array:
@@ -152,9 +134,11 @@ def _is_normal(run: Run, variance: float) -> bool:
     return family.is_hermitian or squared_norm(upper) <= allowed * variance
 
 
-def _eigenvectors(run: Run, labels: Array, variance: float) -> tuple[Array, str]:
+def _eigenvectors(
+    run: Run, labels: Array, variance: float
+) -> tuple[Array, Reason | None]:
     """Return an eigenvector for each diagonal, (d, d), and why they are no basis."""
-    stack, reason = run.model.rotated, ""
+    stack, reason = run.model.rotated, None
     eigenvalues = stacks.diagonals(stack)
     # Within a cluster the back substitution would divide noise by noise.
     gaps = squared_gaps(eigenvalues) + 1e-6 * variance
@@ -173,7 +157,7 @@ def _eigenvectors(run: Run, labels: Array, variance: float) -> tuple[Array, str]
         # The mean is off by about the scatter, and the worst of m vectors may have
         # twice the residual of a fixed one. Both are given a margin of two.
         if residuals[-len(members)] > 4 * allowance + 2 * scatter:
-            reason = defective(len(members))
+            reason = Reason(Obstacle.DEFECTIVE, len(members))
     if not reason and not np.linalg.cond(basis) < _LARGEST_CONDITION:
-        reason = DEPENDENT
+        reason = Reason(Obstacle.DEPENDENT)
     return run.model.point @ basis, reason

@@ -9,11 +9,11 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
 
-from jtri_manopt._base.linalg import Array, safe_norm
+from jtri_manopt._base.linalg import Array
 from jtri_manopt._base.progress import progress_bar
 from jtri_manopt._base.pymanopt_private import options_of, with_options
 from jtri_manopt._base.status import Status
-from jtri_manopt._triangular import ROUNDING, Family, SchurModel, verdicts
+from jtri_manopt._triangular import Family, SchurModel, verdicts
 from jtri_manopt.optimizers import (
     Callback,
     Descent,
@@ -38,14 +38,6 @@ class Run(NamedTuple):
     result: Result
     model: SchurModel
     eigenvalues: Array | None = None
-
-    def with_known_digits(self, diagonals: Array) -> Array:
-        """Put the known eigenvalues in place of diagonals that only rounding parts."""
-        if self.eigenvalues is None:
-            return diagonals
-        rounding = ROUNDING * safe_norm(self.family.matrices, axis=(1, 2))[:, None]
-        is_same = np.abs(diagonals - self.eigenvalues) <= rounding
-        return np.where(is_same, self.eigenvalues, diagonals)
 
 
 class Runner:
@@ -74,16 +66,28 @@ class Runner:
         """Minimize a triangularization cost from an orthonormal start; never warn."""
         has_tolerance = self._explicit & {"tolerance", "min_gradient_norm"}
         if family.has_repeats and (self._stops_at_verdict or not has_tolerance):
-            result, model = self._minimize_until(
-                verdicts.fits_only_noise, family, start
-            )
-        elif self._stops_at_verdict and verdicts.looks_unrelated(family):
-            result, model = self._minimize_until(
-                verdicts.stays_structureless, family, start
-            )
-        else:
-            result, model = self.minimize(family, start)
+            return self._run_until(verdicts.fits_only_noise, family, start)
+        if self._stops_at_verdict and verdicts.looks_unrelated(family):
+            return self._run_until(verdicts.stays_structureless, family, start)
+        result, model = self.minimize(family, start)
         return Run(family, result, model or family.linearize(result.point))
+
+    def polish(self, family: Family, start: Array) -> Run:
+        """Improve an exact family's flag, for as long as that pays.
+
+        Near a flag the steps converge quadratically, unless eigenvalues are as good as
+        repeated. So the run ends once three of them have not halved the cost.
+        """
+
+        def is_slow(_: Family, costs: list[float]) -> bool:
+            return len(costs) > 3 and costs[-1] > costs[-4] / 2
+
+        def verdict(model: SchurModel) -> Status:
+            return (
+                Status.CONVERGED if verdicts.is_exact(family, model) else Status.STALLED
+            )
+
+        return self._run_until(is_slow, family, start, verdict)
 
     def internal_solver(self) -> "Runner":
         """Return a silent Gauss-Newton, for runs on another cost than the user's."""
@@ -113,13 +117,14 @@ class Runner:
             )
             return result, None
 
-    def _minimize_until(
+    def _run_until(
         self,
         is_enough: Callable[[Family, list[float]], bool],
         family: Family,
         start: Array,
-    ) -> tuple[Result, Any]:
-        """Converge once ``is_enough`` says so of the costs, in the stack's units."""
+        verdict: Callable[[SchurModel], Status] = lambda _: Status.CONVERGED,
+    ) -> Run:
+        """Stop once ``is_enough`` says so of the costs, in the stack's units."""
         costs, is_settled = [], False
 
         def observe(state: Iteration) -> Any:
@@ -131,12 +136,13 @@ class Runner:
         observed = copy.copy(self)
         observed._callback = observe  # noqa: SLF001 (a copy of this runner)
         result, model = observed.minimize(family, start)
+        model = model or family.linearize(result.point)
         if is_settled:
-            result.status = Status.CONVERGED
+            result.status = verdict(model)
             result.stopping_criterion = stopping_criterion(
                 result.status, result.iterations, result.time
             )
-        return result, model
+        return Run(family, result, model)
 
     @contextmanager
     def _observer(self) -> Iterator[Callback | None]:

@@ -7,9 +7,9 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
 
-from jtri_manopt._base.linalg import Array, Seed
+from jtri_manopt._base.linalg import Array, Seed, safe_norm
 from jtri_manopt._base.status import warn_unless_converged
-from jtri_manopt._triangular import SchurModel
+from jtri_manopt._triangular import ROUNDING, SchurModel
 from jtri_manopt._triangular.verdicts import relative_residual
 from jtri_manopt.certificates._callbacks import Certifiers, certify, named_callbacks
 from jtri_manopt.optimizers import Callback, Descent, Result, check_problem
@@ -34,10 +34,17 @@ class SchurResult(Result):
 
     triangular: Array
     relative_residual: float
+    _eigenvalues: Array | None = None
 
     @property
     def eigenvalues(self) -> Array:
-        """The diagonals, (N, d): column ``i`` is one joint eigenvalue."""
+        """The diagonals, (N, d): column ``i`` is one joint eigenvalue.
+
+        For exact input to `joint_schur` they are those of `joint_eig`, which can have
+        more correct digits than the diagonals of `triangular`.
+        """
+        if self._eigenvalues is not None:
+            return self._eigenvalues.copy()
         return np.diagonal(self.triangular, axis1=1, axis2=2).copy()
 
     def _rows(self) -> dict[str, Any]:
@@ -132,7 +139,11 @@ def finish(run: Run, runner: Runner) -> SchurResult:
         ),
         relative_residual=relative_residual(family, model),
     )
-    diagonals = np.einsum("nii->ni", result.triangular)
-    diagonals[:] = run.with_known_digits(diagonals)
+    if run.eigenvalues is not None:
+        known = result._eigenvalues = run.eigenvalues.astype(result.triangular.dtype)  # noqa: SLF001
+        # Where only rounding parts the two, the diagonals get those digits too.
+        diagonals = np.einsum("nii->ni", result.triangular)
+        rounding = safe_norm(ROUNDING * family.matrices, axis=(1, 2))[:, None]
+        np.copyto(diagonals, known, where=np.abs(diagonals - known) <= rounding)
     warn_unless_converged(result.status, str(runner.optimizer))
     return result
