@@ -55,18 +55,18 @@ class Check:
         return all(verdicts)
 
     def _borrow_vectors(self, n: int, own_values: Array, vectors: Array) -> None:
-        """Take LAPACK's vectors of one matrix, if they serve all the matrices better."""
+        """Take LAPACK's vectors of one matrix, if they suit the family better."""
         products = self._products(vectors)
         values = products[:-1] / products[-1]
         values[n] = own_values
         if self._excess(values, vectors) < (self.residuals / self._tolerances).max():
             order = partners(self.values, values)
             # A value stays if it is known better, unless its vector is hopeless.
-            may_go = np.abs(values[:, order] - self.values) <= self._reach
-            may_go |= self.residuals.max(axis=0) > HOPELESS
-            values = np.where(may_go, values[:, order], self.values)
+            is_hopeless = self.residuals.max(axis=0) > HOPELESS
+            is_near = np.abs(values[:, order] - self.values) <= self._reach
+            values = np.where(is_near | is_hopeless, values[:, order], self.values)
             for members in self._failing():
-                if len(members) == 1:
+                if len(members) == 1 or is_hopeless[members].any():
                     self._offer(members, values[:, members], vectors[:, order[members]])
 
     def _fit_jointly(self, members: Array) -> None:
@@ -150,6 +150,8 @@ class Check:
             self.values = self.values.astype(complex, copy=False)
             self.vectors = self.vectors.astype(complex, copy=False)
         self.values[:, members], self.vectors[:, members] = values, vectors
+        if (values != values[:, :1]).any():
+            self.labels[members] = members
         self.residuals[:, members] = residuals(self._slices, values, vectors)
 
     def _failing(self) -> list[Array]:

@@ -59,7 +59,7 @@ def left_multiply(matrix: Array, stack: Array) -> Array:
 
 def right_multiply(stack: Array, matrix: Array) -> Array:
     """Return ``T_n A`` for all n."""
-    return (stack.reshape(-1, len(stack)) @ matrix).reshape(stack.shape)
+    return (stack.reshape(-1, len(stack)) @ matrix).reshape(*stack.shape[:2], -1)
 
 
 def transform(left: Array, stack: Array, right: Array) -> Array:
