@@ -7,12 +7,13 @@ from scipy.linalg import solve_triangular
 
 from jtri_manopt._base.linalg import EPS, Array, adjoint
 from jtri_manopt._exact.clusters import REACH
-from jtri_manopt._exact.form import Form, chordal_distances, partners, residuals
+from jtri_manopt._exact.form import chordal_distances, partners, residuals
 from jtri_manopt._exact.lapack import SchurForm, eigenpairs, real_span
 from jtri_manopt._exact.slices import Slices
 
-# A joint fit takes O(N d³) for each eigenvalue, so only this many get one.
-_MOST_FITS = 64
+# A joint fit takes O(N d³) for each eigenvalue, so only this many get one, and fewer
+# if they are in vain.
+_MOST_FITS, _MOST_FAILURES = 64, 8
 _FITTING_STEPS = 3
 # A vector with this residual has lost half its digits.
 HOPELESS = EPS**0.5
@@ -28,12 +29,18 @@ class Check:
     """
 
     def __init__(
-        self, slices: Slices, form: Form, vectors: Array, tolerances: Array
+        self,
+        slices: Slices,
+        values: Array,
+        errors: Array,
+        labels: Array,
+        vectors: Array,
+        tolerances: Array,
     ) -> None:
         self._slices, self._tolerances = slices, tolerances
-        self._reach = REACH * np.nan_to_num(form.errors)
-        self.values, self.vectors = form.eigenvalues.copy(), vectors.copy()
-        self.labels = form.labels.copy()
+        self._reach = REACH * np.nan_to_num(errors)
+        self.values, self.vectors = values.copy(), vectors.copy()
+        self.labels = labels.copy()
         self.residuals = residuals(slices, self.values, vectors)
 
     def mend(self, has_eigenbasis: bool) -> bool:
@@ -45,8 +52,12 @@ class Check:
                 if has_eigenbasis and self._slices.count > 1:
                     self._borrow_vectors(n, *solved[n])
         if has_eigenbasis and self._slices.count > 1:
+            failures = 0
             for members in self._failing()[:_MOST_FITS]:
                 self._fit_jointly(members)
+                failures += (self.residuals[:, members] > HOPELESS).any()
+                if failures == _MOST_FAILURES:
+                    break
         verdicts = [
             self._test_alone(n, *pairs, has_eigenbasis)
             for n, pairs in enumerate(solved)

@@ -17,22 +17,23 @@ _LONG_CHAIN = 64
 
 def infinite_form(pair: Slices, count: int) -> Form | None:
     """Return the form for ``count`` matrices, if a mixture can have only inf."""
-    form = None if pair.is_standard else single_form(pair[::-1])
+    form = None if pair.is_standard else single_form(pair[::-1], _SURE)
     if form is None or abs(form.eigenvalues[0, 0]) > form.errors[0, 0]:
         return None
     infinite = np.full((count, pair.size), np.inf)
     return form._replace(eigenvalues=infinite, errors=infinite)
 
 
-def single_form(slices: Slices) -> Form | None:
+def single_form(slices: Slices, margin: float = 1.0) -> Form | None:
     """Return the form, if within their errors the slices can have one finite value.
 
     Each ``C = B⁻¹(A_n − λ_n B)`` must then be nilpotent. So it must be singular, and
-    its eigenvalues must lie on a ring, which makes ``tr C²`` zero.
+    its eigenvalues must lie on a ring, which makes ``tr C²`` zero. ``B`` must be
+    regular by this ``margin`` of standard errors.
     """
     matrices, b, size = slices.entries[:-1], slices.entries[-1], slices.size
     of_b = slices.variances[-1]
-    inverse = b if slices.is_standard else sure_inverse(b, _SURE**2 * of_b)
+    inverse = b if slices.is_standard else sure_inverse(b, margin**2 * of_b)
     if inverse is None:
         return None
     values = np.einsum("ij,nji->n", inverse, matrices)[:, None, None] / size
@@ -51,6 +52,8 @@ def single_form(slices: Slices) -> Form | None:
         if (squared_modulus(matrix - change * b) <= limits).all():
             values[n], errors[n] = values[n] + change, (size / information) ** 0.5
             continue
+        if _SURE**2 * trace_variance(inverse, of_b) > 1:
+            return None
         c, variance = inverse @ matrix, variance + squared_modulus(errors[n] * b) / size
         rounding = 10 * EPS * np.linalg.norm(c)
         # √2 standard errors are 14 roundings. More merges values that LAPACK parts.

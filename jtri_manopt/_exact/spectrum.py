@@ -131,6 +131,8 @@ def _refined(slices: Slices, form: Form, groups: list[Array]) -> Form:
     before = residuals(slices, values, right, images).max(axis=0)
     after = residuals(slices, values + change, right + step).max(axis=0)
     is_better = (after <= np.maximum(4 * before, ROUNDING)) & ~form.coupled.any(axis=0)
+    if slices.count == 1:  # A step within its own error cannot improve on LAPACK.
+        is_better &= (owners < 0) | (np.abs(change[0]) > form.errors[0] / 2)
     # No vector need suit several matrices. After a short step the values still gain.
     is_short = (np.linalg.norm(step, axis=0) < 1e-3) & np.isfinite(change).all(axis=0)
     is_taken = is_better | (is_short & (slices.count > 1))

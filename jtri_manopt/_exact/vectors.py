@@ -106,7 +106,8 @@ def orthonormal_if_normal(
     trial, norms = graded_orthonormal_factor(vectors), slices.norms[:-1, None] + 1e-290
     gram = adjoint(matrices) @ matrices / norms[..., None] ** 2 * slices.size
     defects = np.linalg.norm(gram - identity(slices.size), axis=(1, 2))[:, None]
-    defects *= 2 * (defects <= EXACT) / slices.size**0.5
+    defects /= slices.size**0.5
+    defects *= 2 * (defects <= EXACT)
     limits = np.minimum(DEVIATES * slices.size * errors / norms, tolerances) + defects
     if (residuals(slices, values, trial) <= limits).all():
         return trial, tolerances + defects

@@ -45,7 +45,7 @@ def full_balance(sizes: Array) -> Array:
             step = alone if norms[1] < norms[0] - np.log(EVEN) else step
         if step.max() < EVEN * step.min():
             break
-        balance *= step
+        balance = _within_range(np.log2(balance) + np.log2(step))
     return balance
 
 
@@ -58,10 +58,17 @@ def _balancing_step(sizes: Array) -> Array:
     weights, logs = np.sqrt(sizes) * np.sqrt(sizes.T), np.log2(sizes + (sizes == 0))
     laplacian = np.diag(weights.sum(axis=1) * (1 + 1e-12) + 1e-290) - weights
     fitted = np.linalg.solve(laplacian, (weights * (logs - logs.T)).sum(axis=1) / 2)
-    step = np.exp2(np.clip(fitted - fitted.mean(), -200, 200).round())
+    step = _within_range(fitted)
     if (sizes * (step / step[:, None])).sum() >= sizes.sum():
         step = np.ones(len(sizes))
-    return step * lapack_balance(sizes * (step / step[:, None]))
+    rest = lapack_balance(sizes * (step / step[:, None]))
+    return _within_range(np.log2(step) + np.log2(rest))
+
+
+def _within_range(exponents: Array) -> Array:
+    """Return the powers of two, drawn together if their ratios' squares overflow."""
+    exponents = exponents - exponents.min() - np.ptp(exponents) / 2
+    return np.exp2(np.floor(exponents / max(np.ptp(exponents) / 480, 1) + 0.5))
 
 
 def pencil_balance(sizes: Array) -> tuple[Array, Array]:

@@ -125,7 +125,7 @@ def _balance(stack: Array) -> Array:
     for balance in rough:
         if balance.max() >= EVEN * balance.min():
             ratios = (balance / balance[:, None])[:, None]
-            after = (energies * ratios * ratios).sum(axis=(0, 2))
+            after = (energies * ratios * ratios).sum(axis=(0, 2)) + 1e-250 * before
             ones = np.ones_like(after)
             shrinkages.append(np.divide(before, after, out=ones, where=after > 0))
     if not shrinkages:

@@ -13,7 +13,6 @@ from jtri_manopt._base.linalg import Array, graded_orthonormal_factor
 from jtri_manopt._base.reasons import Reason
 from jtri_manopt._base.status import Status
 from jtri_manopt._base.summary import brief, summary
-from jtri_manopt.eig._left import dual_basis
 
 # Takes a cluster's indices to columns that span its invariant subspace, if it has one.
 Span: TypeAlias = Callable[[Any], Array | None] | None
@@ -124,7 +123,7 @@ class EigResult:
     error_source: str = "white noise"
     _errors: Callable[[], Array] = field(repr=False)
     _reason: Reason | None = None
-    _images: Array | None = None
+    _left: Callable[["EigResult"], Array | None] | None = None
     _dropped: int = 0
 
     @cached_property
@@ -141,12 +140,10 @@ class EigResult:
         """The columns ``Y``, (d, d), dual to the eigenvectors ``X``; on first use.
 
         ``Yᴴ A_n X = diag(λ_n)`` and ``Yᴴ B X = I`` on the finite eigenvalues, with
-        ``B = I`` by default. They lose as many digits as ``X`` is ill-conditioned.
-        None if there is no eigenbasis.
+        ``B = I`` by default. These hold to fewer digits if ``X`` is ill-conditioned,
+        and there is a warning under three. None if there is no eigenbasis.
         """
-        if self.eigenvectors is None:
-            return None
-        return dual_basis(self.eigenvectors if self._images is None else self._images)
+        return self._left(self) if self._left else None
 
     @property
     def sigma(self) -> float:

@@ -182,3 +182,26 @@ def test_a_noisy_unitary_matrix_has_orthonormal_vectors(seed):
     vectors = result.eigenvectors
     assert orthogonality_defect(vectors) < 1e-14
     assert abs(unitary @ vectors - vectors * result.eigenvalues).max() < 1e-11
+
+
+@pytest.mark.parametrize("step", [3, 5, 6])
+def test_roots_of_very_different_sizes(step):
+    roots = 10.0 ** (step * np.arange(-3, 4))
+    found = jt.joint_eig(scipy.linalg.companion(np.poly(roots))).eigenvalues[0]
+    assert_allclose(np.sort(found), roots, rtol=1e-10)
+
+
+def test_a_multiple_of_an_ill_conditioned_b_has_one_eigenvalue():
+    b = scipy.linalg.hilbert(10)
+    (cluster,) = jt.joint_eig(2 * b, b=b).clusters
+    assert cluster.mean == pytest.approx(2, rel=1e-14)
+
+
+def test_a_chain_whose_balance_would_overflow():
+    steps = np.arange(2.0, 201)
+    matrix = (
+        np.diag(steps, 1) + np.diag(1 / steps, -1) - np.diag(2 * np.arange(200) + 5)
+    )
+    symmetric = np.diag(matrix.diagonal()) + np.eye(200, k=1) + np.eye(200, k=-1)
+    found = np.sort(jt.joint_eig(matrix).eigenvalues[0])
+    assert_allclose(found, np.linalg.eigvalsh(symmetric), rtol=1e-12)

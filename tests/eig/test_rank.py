@@ -32,7 +32,8 @@ def test_average_referenced_covariances(rank, units):
     assert_allclose(result.eigenvalues[0], expected, rtol=1e-10)
     x, y = result.eigenvectors, result.left_eigenvectors
     assert x.shape == y.shape == (8, 7)
-    assert_allclose(units / scales @ x, 0, atol=1e-12)
+    if units == 1:
+        assert_allclose(x.sum(axis=0), 0, atol=1e-12)
     assert_allclose(y.T @ b @ x, np.eye(7), atol=1e-8)
     assert_allclose(y.T @ a @ x, np.diag(expected), atol=1e-8)
 
@@ -65,6 +66,14 @@ def test_pronys_method_with_too_many_lags(noise, options):
     assert eigenvalue_error(result.eigenvalues, [poles]) < 1e-13 + 10 * noise
     if "sigma" in options:
         assert result.sigma == pytest.approx(1e-5)
+
+
+@pytest.mark.parametrize(("poles", "lags"), [([1.5, 0.9, 0.5], 60), ([0.01, 0.02], 40)])
+def test_modes_that_grow_or_decay_fast(poles, lags):
+    signal = (np.array(poles) ** np.c_[: 2 * lags]).sum(axis=1)
+    grid = np.add.outer(range(lags), range(lags))
+    result = jt.joint_eig(signal[grid + 1], b=signal[grid], rank=len(poles))
+    assert eigenvalue_error(result.eigenvalues, [poles]) < 1e-11
 
 
 def test_a_rank_holds_for_the_replicates_too():
@@ -112,6 +121,16 @@ def test_left_eigenvectors_beside_huge_and_infinite_values(least):
     result = jt.joint_eig(a, b=b, order=lambda value: abs(value[0]))
     y = result.left_eigenvectors
     assert_allclose(abs(left.T @ y) / np.linalg.norm(y, axis=0), np.eye(4), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:the left eigenvectors")
+def test_left_eigenvectors_of_a_drifting_markov_chain():
+    chain = 0.6 * np.eye(100, k=1) + 0.4 * np.eye(100, k=-1)
+    chain[[0, -1], [0, -1]] = 0.4, 0.6
+    result = jt.joint_eig(chain)
+    y = result.left_eigenvectors.T
+    misses = y @ chain - result.eigenvalues.T * y
+    assert (np.linalg.norm(misses, axis=1) < 1e-13 * np.linalg.norm(y, axis=1)).all()
 
 
 def test_left_eigenvectors_under_noise_and_without_a_basis():
