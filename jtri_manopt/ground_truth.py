@@ -1,5 +1,7 @@
 """The paper's model of a noisy commuting family, with its exact answers."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -90,7 +92,7 @@ class GroundTruth:
         symmetric: bool = False,
         dtype: type = float,
         rng: Seed = 0,
-    ) -> "GroundTruth":
+    ) -> GroundTruth:
         """Plant a family with standard normal eigenvalues and Gaussian noise.
 
         Parameters

@@ -3,6 +3,8 @@
 Each function draws into ``ax``, or into a new figure, and returns the axes.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from itertools import cycle
 from typing import Any, Literal

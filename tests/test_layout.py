@@ -39,7 +39,8 @@ PUBLIC = {
         euclidean_gradient euclidean_hessian joint_eig joint_schur plot
         register_optimizer solve tensor""",
     jt.certificates: """APosteriori APosterioriBound APriori APrioriBound Bound
-        CallbackFailure Certificate Convergence ConvergenceCertificate Enclosure
+        CallbackFailure Certificate CertificateError
+        Convergence ConvergenceCertificate Enclosure
         EnclosureBound LocalMinimum LocalMinimumCertificate Sharp estimate_sigma
         predicted_perturbation""",
     jt.tensor: """APosterioriComponents APrioriComponentBound APrioriComponents
@@ -59,6 +60,7 @@ def test_imports_run_down_the_layers():
     edges = {
         (path.relative_to(PACKAGE).parts[0].removesuffix(".py"), target)
         for path in PACKAGE.rglob("*.py")
+        if path.name != "typed.py"  # Only a type checker follows its imports.
         for target in imported_parts(path)
     }
     assert ("schur", "_triangular") in edges

@@ -9,6 +9,10 @@ class ConvergenceWarning(RuntimeWarning):
     """An iteration stopped before it converged."""
 
 
+class NotApplicable(ValueError):
+    """Conditions fail. A certificate gives the message as its ``reason``."""
+
+
 class Status(str, enum.Enum):
     """Why an iteration stopped. Members compare equal to their string values.
 
@@ -63,6 +67,20 @@ _MESSAGES = {
         "noisier than others"
     ),
 }
+
+
+def status_of(criterion: str) -> Status:
+    """Return why one of pymanopt's optimizers has stopped short, from its own words."""
+    phrases = {
+        "max time": Status.MAX_TIME,
+        "max iterations": Status.MAX_ITERATIONS,
+        "min step_size": Status.MIN_STEP_SIZE,
+        "max cost evals": Status.MAX_COST_EVALUATIONS,
+        "callback": Status.CALLBACK,
+    }
+    return next(
+        (s for words, s in phrases.items() if words in criterion), Status.STALLED
+    )
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:

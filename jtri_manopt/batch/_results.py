@@ -1,25 +1,33 @@
 """What the batch functions return."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from jtri_manopt._base.linalg import Array
-from jtri_manopt._base.summary import summary
+from jtri_manopt._base.records import record_of
+from jtri_manopt._base.summary import Summarized
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class _Results:
+class _Results(Summarized):
     eigenvalues: Array
     converged: Array
     compiled: Array
     failures: dict[tuple[int, ...], str]
 
-    def __repr__(self) -> str:
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fields for strict JSON, as does `Result.to_dict`."""
+        return record_of(self)
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
         rows = {f.name: getattr(self, f.name) for f in fields(self)}
         for name in ("converged", "compiled"):
             rows[name] = f"{np.count_nonzero(rows[name])} of {rows[name].size}"
-        return summary(type(self).__name__, rows | {"failures": len(self.failures)})
+        return type(self).__name__, rows | {"failures": len(self.failures)}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

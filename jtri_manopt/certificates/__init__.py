@@ -18,7 +18,7 @@ from jtri_manopt.certificates._local_minimum import (
     LocalMinimum,
     LocalMinimumCertificate,
 )
-from jtri_manopt.certificates._record import Certificate
+from jtri_manopt.certificates._record import Certificate, CertificateError
 
 __all__ = [
     "APosteriori",
@@ -28,6 +28,7 @@ __all__ = [
     "Bound",
     "CallbackFailure",
     "Certificate",
+    "CertificateError",
     "Convergence",
     "ConvergenceCertificate",
     "Enclosure",

@@ -4,6 +4,8 @@ The theorem uses the operator ``T_β x = low(T x − x T)`` of a pencil ``T``. H
 is a unit vector that mixes the frame's weighted matrices.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +44,7 @@ from jtri_manopt.certificates._frame import (
 _DRAWS, _FINALISTS = 256, 3
 
 
-class Sharp(BoundCallback):
+class Sharp(BoundCallback[Bound]):
     """The first-order bound ``α ≤ √2 (‖J⁺r‖ + √(Σ w_n σ_n²) / σ_min(J))``.
 
     Noise along the weakest direction of the Jacobian ``J`` attains it. The
@@ -52,9 +54,13 @@ class Sharp(BoundCallback):
     ----------
     sigma : float or array_like, shape (N,), optional
         A bound on the Frobenius norm of each matrix's noise. Estimated if omitted.
+    estimated : bool
+        Say that ``sigma`` is an estimate, and no bound. It is then raised to its 99%
+        upper confidence limit, and the record is marked.
     """
 
     name = "sharp"
+    _record = Bound
 
     def _bound(
         self, frame: Frame, levels: Array, result_or_point: Any
@@ -86,7 +92,7 @@ class APosterioriBound(Bound):
     beta: Array | None = None
 
 
-class APosteriori(BoundCallback):
+class APosteriori(BoundCallback[APosterioriBound]):
     """Theorem 3: ``α ≤ √2 ‖T_β⁻¹‖₂ (√L(U) + σ √N)``, to first order.
 
     The eigenvalue radius is ``2 α ‖M_n‖ + σ``, from the observed matrices. The
@@ -98,15 +104,22 @@ class APosteriori(BoundCallback):
         A bound on the Frobenius norm of each matrix's noise. Estimated if omitted.
     beta : array_like, shape (N,), optional
         The pencil ``Σ β_n M_n``. By default one that makes the bound small.
+    estimated : bool
+        Say that ``sigma`` is an estimate, and no bound. It is then raised to its 99%
+        upper confidence limit, and the record is marked.
     """
 
     name = "a_posteriori"
     _record = APosterioriBound
 
     def __init__(
-        self, sigma: ArrayLike | None = None, beta: ArrayLike | None = None
+        self,
+        sigma: ArrayLike | None = None,
+        beta: ArrayLike | None = None,
+        *,
+        estimated: bool = False,
     ) -> None:
-        super().__init__(sigma)
+        super().__init__(sigma, estimated=estimated)
         self._beta = None if beta is None else checks.as_direction(beta, "beta")
 
     def _bound(

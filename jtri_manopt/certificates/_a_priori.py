@@ -1,5 +1,7 @@
 """First-order results from the ground truth: the paper's Theorems 1, 2 and 4."""
 
+from __future__ import annotations
+
 import math
 from contextlib import suppress
 from dataclasses import dataclass
@@ -59,7 +61,7 @@ class APrioriBound(Bound):
     perturbation: Array | None = None
 
 
-class APriori(BoundCallback):
+class APriori(BoundCallback[APrioriBound]):
     """Theorem 1: ``α ≤ 2√2 σ ‖M°‖ ‖W‖ / σ_min(J°)²`` at a minimum, to first order.
 
     The norms are over the whole family, and ``J°`` is the Jacobian at the nearest
@@ -78,7 +80,9 @@ class APriori(BoundCallback):
         self._truth = checked_truth(truth)
         super().__init__(truth.sigma * safe_norm(truth.noise, axis=(1, 2)))
 
-    def __call__(self, problem: JointTriangularization, result_or_point: Any) -> Any:
+    def __call__(
+        self, problem: JointTriangularization, result_or_point: Any
+    ) -> APrioriBound:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
         _check_same_family(self._truth, problem)
         return super().__call__(problem, result_or_point)
@@ -239,6 +243,8 @@ class Convergence:
         _check_same_family(self._truth, problem)
         start = getattr(result_or_point, "initial_point", result_or_point)
         try:
+            if start is None:
+                raise NotApplicable("this result has no start; pass the start itself")
             fields = self._judge(Frame(problem, start))
         except NotApplicable as error:
             fields = {"valid": False, "reason": str(error)}

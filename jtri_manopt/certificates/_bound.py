@@ -1,9 +1,11 @@
 """The record of an error bound, its noise level, and the callback that makes one."""
 
+from __future__ import annotations
+
 import abc
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,7 +41,8 @@ def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> flo
     -------
     float
         A typical value, not a bound. Passed on as ``sigma``, it marks the
-        certificate as estimated. Arithmetic on it drops that mark.
+        certificate as estimated. Arithmetic, ``float`` and JSON drop that mark, so
+        pass ``estimated=True`` too.
 
     Raises
     ------
@@ -57,9 +60,9 @@ def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> flo
 class NoiseLevel:
     """A checked ``sigma`` argument: a number, one per matrix, or None to estimate."""
 
-    def __init__(self, sigma: ArrayLike | None) -> None:
+    def __init__(self, sigma: ArrayLike | None, estimated: bool = False) -> None:
         self._freedom = freedom_of(sigma)
-        self.estimated = sigma is None or self._freedom is not None
+        self.estimated = bool(estimated) or sigma is None or self._freedom is not None
         self._given = None if sigma is None else checks.as_nonnegative(sigma, "sigma")
         if self._given is not None and self._given.ndim > 1:
             raise ValueError(
@@ -81,7 +84,7 @@ class NoiseLevel:
         levels = self._levels(frame)
         if not self.estimated:
             return levels, levels
-        freedom = self._freedom or frame.family.freedom
+        freedom = self._freedom or frame.family.freedom or math.inf
         return estimated(levels.copy(), freedom), levels * upper_limit_factor(freedom)
 
     def _levels(self, frame: Frame) -> Array:
@@ -141,22 +144,31 @@ class Bound(Certificate):
     sigma: Array | None = None
 
 
-class BoundCallback(abc.ABC):
+AnyBound = TypeVar("AnyBound", bound=Bound)
+
+
+class BoundCallback(abc.ABC, Generic[AnyBound]):
     """A callback that turns failed conditions into a record with infinite bounds."""
 
     name: ClassVar[str]
     _kind: ClassVar[Kind] = "first-order"
-    _record: ClassVar[type[Bound]] = Bound
+    _record: type[AnyBound]
 
-    def __init__(self, sigma: ArrayLike | None = None) -> None:
-        self._noise = NoiseLevel(sigma)
+    def __init__(
+        self, sigma: ArrayLike | None = None, *, estimated: bool = False
+    ) -> None:
+        self._noise = NoiseLevel(sigma, estimated)
 
-    def __call__(self, problem: JointTriangularization, result_or_point: Any) -> Any:
-        """Return the certificate for a result, or for an orthogonal (d, d) point."""
+    def __call__(
+        self, problem: JointTriangularization, result_or_point: Any
+    ) -> AnyBound:
+        """Return the certificate for a result, an `EigResult` or a (d, d) point."""
         with np.errstate(over="ignore", invalid="ignore"):  # An overflow is refused.
             return self._certify(problem, result_or_point)
 
-    def _certify(self, problem: JointTriangularization, result_or_point: Any) -> Bound:
+    def _certify(
+        self, problem: JointTriangularization, result_or_point: Any
+    ) -> AnyBound:
         downgraded = self._noise.estimated and self._kind == "rigorous"
         dropped = (FIRST_ORDER,) if self._kind == "first-order" else ()
         fields: dict[str, Any] = {
@@ -176,8 +188,7 @@ class BoundCallback(abc.ABC):
             fields |= found
         except NotApplicable as error:
             if "center" not in fields:
-                triangular = problem.triangular(point_of(result_or_point))
-                fields["center"] = np.einsum("nii->ni", triangular)
+                fields["center"] = _eigenvalues_of(problem, result_or_point)
             radius = np.full(fields["center"].shape, np.inf)
             fields |= {"valid": False, "reason": str(error), "radius": radius}
         return self._record(**fields)
@@ -187,6 +198,12 @@ class BoundCallback(abc.ABC):
         self, frame: Frame, levels: Array, result_or_point: Any
     ) -> dict[str, Any]:
         """Return the record's own fields, or raise NotApplicable."""
+
+
+def _eigenvalues_of(problem: JointTriangularization, found: Any) -> Array:
+    if hasattr(found, "eigenvectors"):
+        return found.eigenvalues
+    return np.einsum("nii->ni", problem.triangular(point_of(found)))
 
 
 def paper_radius(alpha: float, norms: Array, levels: Array, size: int) -> Array:

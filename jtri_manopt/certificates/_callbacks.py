@@ -14,7 +14,7 @@ from jtri_manopt._base.status import warn
 from jtri_manopt.certificates._a_priori import checked_truth
 from jtri_manopt.certificates._bound import FIRST_ORDER, upper_limit_factor
 from jtri_manopt.certificates._frame import NotApplicable, point_of
-from jtri_manopt.certificates._record import Certificate
+from jtri_manopt.certificates._record import Certificate, CertificateError
 
 __all__ = [
     "FIRST_ORDER",
@@ -63,6 +63,8 @@ def certify(problem: Any, result: Any, callbacks: Mapping[str, Certifier]) -> No
     for name, callback in callbacks.items():
         try:
             result.certificates[name] = callback(problem, result)
+        except CertificateError:
+            raise
         except Exception as error:
             reason = f"the callback raised {type(error).__name__}: {error}"
             result.certificates[name] = CallbackFailure(

@@ -3,6 +3,8 @@
 The proof holds for any basis ``V``. This file looks for one that makes the boxes small.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -71,7 +73,7 @@ class EnclosureBound(Bound):
     labels: Array | None = None
 
 
-class Enclosure(BoundCallback):
+class Enclosure(BoundCallback[EnclosureBound]):
     """Enclose the true joint eigenvalues, dropping no term and no rounding error.
 
     The callback returns an `EnclosureBound`.
@@ -84,6 +86,10 @@ class Enclosure(BoundCallback):
         "numerical".
     clusters : bool
         Group the eigenvalues that cannot be told apart, instead of declining.
+    estimated : bool
+        Say that ``sigma`` is an estimate, and no bound. It is then raised to its 99%
+        upper confidence limit, and the record is never rigorous. Pass it for an
+        estimate that went through arithmetic, ``float`` or JSON, which drop its mark.
     """
 
     name = "enclosure"
@@ -91,9 +97,13 @@ class Enclosure(BoundCallback):
     _record = EnclosureBound
 
     def __init__(
-        self, sigma: ArrayLike | None = None, *, clusters: bool = False
+        self,
+        sigma: ArrayLike | None = None,
+        *,
+        clusters: bool = False,
+        estimated: bool = False,
     ) -> None:
-        super().__init__(sigma)
+        super().__init__(sigma, estimated=estimated)
         self._clusters = clusters
 
     def _bound(

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-from pymanopt.optimizers.optimizer import OptimizerResult
 from scipy.sparse.linalg import LinearOperator, cg
 
 from jtri_manopt._base import checks
@@ -17,6 +16,7 @@ from jtri_manopt._base.linalg import (
     squared_gaps,
     squared_norm,
 )
+from jtri_manopt._base.status import NotApplicable
 from jtri_manopt._triangular import (
     SchurModel,
     eigenvalue_conditions,
@@ -30,7 +30,7 @@ from jtri_manopt.optimizers import (
     resolution,
     slope,
 )
-from jtri_manopt.problem import JointTriangularization, family_of, is_partial
+from jtri_manopt.problem import JointTriangularization, family_of, is_partial, point_of
 
 Map: TypeAlias = Callable[[Array], Array]
 
@@ -138,16 +138,6 @@ class LowerOperator:
             lambda vector: self._pack(function(self._unpack(vector))),
             dtype=float,
         )
-
-
-class NotApplicable(Exception):
-    """A certificate's conditions fail; the message is its ``reason``."""
-
-
-def point_of(result_or_point: Any) -> Any:
-    """Return the point of a result, or the argument itself."""
-    is_result = isinstance(result_or_point, OptimizerResult)
-    return result_or_point.point if is_result else result_or_point
 
 
 class Frame:

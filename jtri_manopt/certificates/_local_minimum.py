@@ -1,5 +1,7 @@
 """Tell a minimum from a saddle."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,5 +1,7 @@
 """What `joint_eig` returns."""
 
+from __future__ import annotations
+
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,8 +13,10 @@ import numpy as np
 from jtri_manopt._base.estimates import estimated, freedom_of
 from jtri_manopt._base.linalg import Array, graded_orthonormal_factor
 from jtri_manopt._base.reasons import Reason
+from jtri_manopt._base.records import record_of
 from jtri_manopt._base.status import Status
-from jtri_manopt._base.summary import brief, summary
+from jtri_manopt._base.summary import Summarized, brief, verdicts_of
+from jtri_manopt._base.typed import Records
 
 # Takes a cluster's indices to columns that span its invariant subspace, if it has one.
 Span: TypeAlias = Callable[[Any], Array | None] | None
@@ -68,7 +72,7 @@ class Cluster:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class EigResult:
+class EigResult(Summarized):
     """The result of `joint_eig`.
 
     Attributes
@@ -106,6 +110,9 @@ class EigResult:
     error_source : str
         Where `standard_errors` come from: "white noise", or the ``resampling`` of
         the replicates.
+    certificates : dict
+        What each certificate callback returned, by name. Their boxes are in the order
+        of the eigenvalues.
     """
 
     eigenvalues: Array
@@ -121,9 +128,10 @@ class EigResult:
     status: Status
     b_noise_level: float | None = None
     error_source: str = "white noise"
+    certificates: Records = field(default_factory=Records)
     _errors: Callable[[], Array] = field(repr=False)
     _reason: Reason | None = None
-    _left: Callable[["EigResult"], Array | None] | None = None
+    _left: Callable[[EigResult], Array | None] | None = None
     _dropped: int = 0
 
     @cached_property
@@ -150,7 +158,8 @@ class EigResult:
         """The noise as the certificates take it: ``noise · d``, a Frobenius norm.
 
         Unless it was given, it is marked as an estimate, and so are `noise` and
-        `noise_levels`. Arithmetic drops the mark.
+        `noise_levels`. Arithmetic, ``float`` and JSON drop the mark, and an `Enclosure`
+        would then call itself rigorous, so give it ``estimated=True``.
         """
         sigma = self.noise * (self.eigenvalues.shape[1] + self._dropped)
         freedom = freedom_of(self.noise)
@@ -166,7 +175,16 @@ class EigResult:
         """Whether the iterations converged, to an answer that the noise explains."""
         return self.status is Status.CONVERGED
 
-    def __repr__(self) -> str:
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fields for strict JSON, as does `Result.to_dict`.
+
+        They include `standard_errors` and `sigma`. "estimated" says whether that is an
+        estimate, for a certificate's argument of the same name.
+        """
+        record = record_of(self, "standard_errors", "sigma", "converged")
+        return record | {"estimated": freedom_of(self.noise) is not None}
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
         repeats = [c.multiplicity for c in self.clusters if c.multiplicity > 1]
         rows = {
             "eigenvalues": self.eigenvalues,
@@ -182,7 +200,7 @@ class EigResult:
             "relative_residual": self.relative_residual,
             "status": self.status,
         }
-        return summary("EigResult", rows)
+        return "EigResult", rows | verdicts_of(self.certificates)
 
 
 def clusters_of(labels: Array, eigenvalues: Array, span: Span) -> tuple[Cluster, ...]:

@@ -3,10 +3,12 @@
 from jtri_manopt.optimizers._descent import (
     Callback,
     Descent,
+    HasOwnResult,
     Iteration,
     Result,
     Step,
     asks_to_stop,
+    check_callback,
     check_problem,
     descend,
     has_converged,
@@ -28,6 +30,7 @@ from jtri_manopt.optimizers._linearization import (
     preconditioned_slope,
     resolution,
     slope,
+    true_cost,
     true_gradient_norm,
 )
 from jtri_manopt.optimizers._tangents import Tangents, as_point, flat, shaped

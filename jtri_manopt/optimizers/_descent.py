@@ -1,19 +1,24 @@
 """The loop that Gauss-Newton and Jacobi share, and the result that it returns."""
 
+from __future__ import annotations
+
 import copy
+import inspect
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar, overload
 
 import numpy as np
 import pymanopt
-from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+from pymanopt.optimizers.optimizer import Optimizer
 from pymanopt.tools import printer
 
 from jtri_manopt._base import pymanopt_private
+from jtri_manopt._base.records import record_of
 from jtri_manopt._base.status import Status, warn_unless_converged
-from jtri_manopt._base.summary import summary
+from jtri_manopt._base.summary import Summarized, verdicts_of
+from jtri_manopt._base.typed import OptimizerResult, Records
 from jtri_manopt.optimizers._linearization import (
     Linearization,
     is_near_rounding,
@@ -49,6 +54,28 @@ class Iteration:
 Callback: TypeAlias = Callable[[Iteration], Any]
 
 
+def check_callback(callback: Any) -> None:
+    """Raise unless it is None, or a function that can take one `Iteration`."""
+    if callback is None:
+        return
+    first = callback[0] if isinstance(callback, list | tuple) and callback else callback
+    try:
+        required = [
+            each
+            for each in inspect.signature(first).parameters.values()
+            if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+        ]
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        required = []
+    if len(required) == 2:
+        raise TypeError(
+            "callback is called with one Iteration at each step; a certificate, which "
+            "takes (problem, result), goes in certificates=[...]"
+        )
+    if not callable(callback):
+        raise TypeError(f"callback must be callable, got {callback!r}")
+
+
 def asks_to_stop(callback: Callback, iteration: Iteration) -> bool:
     """Call back; a true value or StopIteration is a request to stop."""
     try:
@@ -58,7 +85,7 @@ def asks_to_stop(callback: Callback, iteration: Iteration) -> bool:
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Result(OptimizerResult):
+class Result(Summarized, OptimizerResult):
     """pymanopt's ``OptimizerResult``, with a status and certificates.
 
     Attributes
@@ -73,23 +100,38 @@ class Result(OptimizerResult):
 
     status: Status
     initial_point: Any
-    certificates: dict[str, Any] = field(default_factory=dict)
+    certificates: Records = field(default_factory=Records)
 
     @property
     def converged(self) -> bool:
         """Whether the point is stationary to within the tolerance."""
         return self.status is Status.CONVERGED
 
-    def _rows(self) -> dict[str, Any]:
-        return {
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fields, without the log, in a form that strict JSON can hold.
+
+        Arrays become lists, complex values ``{"re": ..., "im": ...}``, and infinite or
+        undefined numbers None. Each certificate is given by its own ``to_dict``.
+        """
+        return record_of(self, "converged", without="log")
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
+        return type(self).__name__, {
             "status": f"{self.status} after {self.iterations} iterations",
             "cost": self.cost,
             "gradient_norm": self.gradient_norm,
-            "certificates": ", ".join(self.certificates) or None,
+            **verdicts_of(self.certificates),
         }
 
-    def __repr__(self) -> str:
-        return summary(type(self).__name__, self._rows())
+
+OwnResult = TypeVar("OwnResult", bound=Result, covariant=True)
+
+
+class HasOwnResult(Generic[OwnResult]):
+    """A problem that makes more of a run than a plain `Result`."""
+
+    def _own_result(self, found: Result) -> OwnResult:
+        raise NotImplementedError
 
 
 def stopping_criterion(status: Status, iterations: int, seconds: float) -> str:
@@ -157,10 +199,17 @@ class Descent(Optimizer):
         )
         if not 0 <= tolerance < 1:
             raise ValueError(f"tolerance must lie in [0, 1), got {tolerance}")
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable, got {callback!r}")
+        check_callback(callback)
         self._method = Method(self._steps, tolerance, callback)
 
+    @overload
+    def run(
+        self, problem: HasOwnResult[OwnResult], *, initial_point: Any = None
+    ) -> OwnResult: ...
+    @overload
+    def run(
+        self, problem: pymanopt.Problem, *, initial_point: Any = None
+    ) -> Result: ...
     def run(self, problem: pymanopt.Problem, *, initial_point: Any = None) -> Result:
         """Minimize the problem's cost; warn if that does not converge.
 
@@ -174,6 +223,7 @@ class Descent(Optimizer):
         Returns
         -------
         Result
+            For a `JointTriangularization`, a `SchurResult` with the eigenvalues.
         """
         check_problem(self, problem)
         if initial_point is None:
@@ -181,6 +231,8 @@ class Descent(Optimizer):
             initial_point = choose()
         result, _ = descend(self, problem.linearize, initial_point)
         warn_unless_converged(result.status, str(self))
+        if isinstance(problem, HasOwnResult):
+            return problem._own_result(result)  # noqa: SLF001 (private to users)
         return result
 
 

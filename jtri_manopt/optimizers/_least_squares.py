@@ -1,5 +1,7 @@
 """A pymanopt problem from a residual function."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -11,3 +11,4 @@ from jtri_manopt.problem._problem import (
     plain_model,
     problem_of,
 )
+from jtri_manopt.problem._result import SchurResult, point_of, schur_result

@@ -1,19 +1,24 @@
 """The cost and its Euclidean derivatives, as plain functions of any U."""
 
-from operator import methodcaller
+from __future__ import annotations
+
+import sys
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.tracer import isbox
+from autograd.tracer import getval, isbox
 from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array, adjoint, lower_mask
 
 
-def cost(point: Any, matrices: ArrayLike, weights: ArrayLike | None = None) -> Any:
-    """Return ``Σ_n w_n ‖low(Uᴴ M_n U)‖²``. Autograd, JAX and PyTorch can trace ``U``.
+def cost(point: Any, matrices: Any, weights: Any = None) -> Any:
+    """Return ``Σ_n w_n ‖low(Uᴴ M_n U)‖²``.
+
+    Autograd, JAX and PyTorch can trace the point, the matrices and the weights. Only
+    the shapes of traced arguments are checked.
 
     For p < d columns it is ``Σ_n w_n ‖M_n U − U triu(Uᴴ M_n U)‖²``, which is zero if
     they start a common flag. For an orthogonal ``U`` the two agree.
@@ -28,16 +33,30 @@ def cost(point: Any, matrices: ArrayLike, weights: ArrayLike | None = None) -> A
     Returns
     -------
     float
-        Or a scalar of the point's library.
+        Or a scalar of the library that traces it.
+
+    See Also
+    --------
+    JointTriangularization : The problem, with faster derivatives than a trace gives.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> float(jt.cost(np.eye(2), [[[1, 2], [3, 4]]]))
+    9.0
     """
     point = point if hasattr(point, "shape") else np.asarray(point)
-    matrices, weights = _checked(point, matrices, weights)
+    matrices, weights = _checked(point, _stacked(matrices), _stacked(weights))
     size, columns = point.shape
-    mask: Any = lower_mask(columns)
-    if hasattr(point, "new_tensor"):  # PyTorch mixes neither libraries nor fields.
-        point = point + 0j if np.iscomplexobj(matrices) else point
-        matrices, weights, mask = map(point.new_tensor, (matrices, weights, mask))
-    conjugate = anp.conj if isbox(point) else methodcaller("conj")
+    operands = point, matrices, weights, lower_mask(columns)
+    if tensors := [each for each in operands if hasattr(each, "new_tensor")]:
+        operands = _as_tensors(operands, tensors[0])
+    point, matrices, weights, mask = operands
+
+    def conjugate(array: Any) -> Any:
+        return anp.conj(array) if isbox(array) else array.conj()
+
     image = matrices @ point
     rotated = conjugate(point).T @ image
     residual = rotated * mask
@@ -90,22 +109,56 @@ def euclidean_hessian(
     )
 
 
-def _checked(
-    point: Any, matrices: ArrayLike, weights: ArrayLike | None
-) -> tuple[Array, Array]:
-    stack, _ = checks.as_matrices(matrices)
+def _is_traced(value: Any) -> bool:
+    """Test for a value that autograd, JAX or PyTorch is differentiating."""
+    jax = sys.modules.get("jax")
+    is_tracer = jax is not None and isinstance(value, jax.core.Tracer)
+    return isbox(value) or is_tracer or getattr(value, "requires_grad", False)
+
+
+def _stacked(values: Any) -> Any:
+    """Stack a list that has traced items in their own library; leave all else alone."""
+    is_list = isinstance(getval(values), list | tuple)
+    if not is_list or not (traced := [*filter(_is_traced, values)]):
+        return values
+    if isbox(traced[0]):
+        return anp.array([*values])
+    if hasattr(traced[0], "new_tensor"):
+        return sys.modules["torch"].stack(_as_tensors(values, traced[0]))
+    return sys.modules["jax"].numpy.array(values)
+
+
+def _as_tensors(operands: Any, like: Any) -> Any:
+    """Give all one type of tensor, as PyTorch mixes neither libraries nor fields."""
+    if any("complex" in str(getattr(each, "dtype", "")) for each in operands):
+        like = like + 0j
+    return [
+        each.to(like.dtype) if hasattr(each, "new_tensor") else like.new_tensor(each)
+        for each in operands
+    ]
+
+
+def _checked(point: Any, matrices: Any, weights: Any) -> tuple[Any, Any]:
+    if _is_traced(matrices):
+        # Zeros stand in for the values, which cannot be read.
+        stack = matrices.reshape(checks.as_matrices(np.zeros(matrices.shape))[0].shape)
+    else:
+        stack, _ = checks.as_matrices(matrices)
     size = stack.shape[1]
     shape = tuple(point.shape) if hasattr(point, "shape") else np.shape(point)
     if len(shape) != 2 or not 0 < shape[1] <= shape[0] == size:
         raise ValueError(
             f"point must have shape {(size, size)}, or fewer columns, got {shape}"
         )
-    return stack, checks.as_weights(weights, len(stack))[:, None, None]
+    if not _is_traced(weights):
+        return stack, checks.as_weights(weights, len(stack))[:, None, None]
+    checks.as_weights(np.ones(weights.shape), len(stack))
+    return stack, weights[:, None, None]
 
 
 def expand(
     point: Array, matrices: Array, weights: Array
-) -> "Expansion | PartialExpansion":
+) -> Expansion | PartialExpansion:
     """Return the expansion that suits the point's shape."""
     size, columns = np.shape(point)
     if columns == size:

@@ -1,5 +1,7 @@
 """Joint triangularization as a pymanopt problem, and the manifolds that it runs on."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,9 @@ from jtri_manopt._base.linalg import (
     safe_norm,
 )
 from jtri_manopt._base.pymanopt_private import manifold_shape
+from jtri_manopt._base.status import ConvergenceWarning, Status, status_of, warn
 from jtri_manopt._base.summary import summary
+from jtri_manopt._base.typed import OptimizerResult
 from jtri_manopt._triangular import (
     Family,
     SchurModel,
@@ -28,15 +32,26 @@ from jtri_manopt._triangular import (
     scaled_start,
     stacks,
 )
-from jtri_manopt.optimizers import Linearization
+from jtri_manopt.optimizers import (
+    HasOwnResult,
+    Linearization,
+    Result,
+    is_nearly_stationary,
+    stopping_criterion,
+    true_cost,
+    true_gradient_norm,
+)
 from jtri_manopt.problem._cost import cost, expand
+from jtri_manopt.problem._result import SchurResult, point_of, schur_result
 
 # The phases of the columns change no cost, but the Hessian is indefinite along them.
 # A preconditioner that all but fixes them keeps trust regions from wandering there.
 _PHASE_WEIGHT = 1e-12
+# A cost this near its minimum leaves the point within a few percent of its own error.
+_NEAR = 1e-3
 
 
-class JointTriangularization(pymanopt.Problem):
+class JointTriangularization(pymanopt.Problem, HasOwnResult[SchurResult]):
     """Minimize ``Σ_n w_n ‖low(Uᴴ M_n U)‖²`` over orthogonal or unitary ``U``.
 
     ``low`` is the strictly lower triangle. The problem has a hand-written
@@ -58,6 +73,19 @@ class JointTriangularization(pymanopt.Problem):
     matrices : ndarray, shape (N, d, d)
     weights : ndarray, shape (N,)
         Both read-only.
+
+    See Also
+    --------
+    solve : Run any optimizer on it, with tolerances that suit the data.
+    cost : The same cost, to use in a problem of your own.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> problem = jt.JointTriangularization([[[2, 1], [1, 2]], [[0, 1], [1, 0]]])
+    >>> result = jt.GaussNewton(verbosity=0).run(problem)
+    >>> sorted(result.eigenvalues.T.round(6).tolist())
+    [[1.0, -1.0], [3.0, 1.0]]
     """
 
     def __init__(
@@ -132,6 +160,40 @@ class JointTriangularization(pymanopt.Problem):
         point = checks.as_orthonormal(point, family.size, columns=_columns_of(self))
         return family.triangular(point)
 
+    def result(self, found: Any) -> SchurResult:
+        """Return the eigenvalues and the triangular matrices at what a run has found.
+
+        Parameters
+        ----------
+        found : OptimizerResult, EigResult or array_like, shape (d, p)
+            The result of any optimizer, or a point. Of an `EigResult`, the point is the
+            Q factor of its eigenvectors.
+
+        Returns
+        -------
+        SchurResult
+            Its status is judged at the point: "stalled" if that is not stationary.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If one of pymanopt's optimizers has stopped short, as they do silently.
+        """
+        family = self._family
+        point = checks.as_orthonormal(
+            point_of(found), family.size, columns=_columns_of(self)
+        )
+        family = family.over_complex() if np.iscomplexobj(point) else family
+        model = (family.linearize_partly if is_partial(self) else family.linearize)(
+            point
+        )
+        if not isinstance(found, Result):
+            found = _judged(found, model, is_plain=not overrides(self, "cost", point))
+        return schur_result(family, found, model)
+
+    def _own_result(self, found: Result) -> SchurResult:
+        return schur_result(self._family, found, plain_model(self, found.point))
+
     def _evaluate(self, point: Any) -> Any:
         if isinstance(point, np.ndarray):
             return self._expand(point).cost
@@ -165,6 +227,35 @@ class JointTriangularization(pymanopt.Problem):
     def __repr__(self) -> str:
         rows = {"matrices": self.matrices, "manifold": self.manifold}
         return summary(type(self).__name__, rows)
+
+
+def _judged(found: Any, model: Linearization, is_plain: bool) -> Result:
+    """Give a point, or a run of one of pymanopt's optimizers, a status."""
+    is_run = isinstance(found, OptimizerResult)
+    run = (
+        found if is_run else OptimizerResult(model.point, true_cost(model), 0, "", 0.0)
+    )
+    # pymanopt's test on the gradient is absolute, so it counts only near the minimum.
+    has_converged = "min grad norm" in run.stopping_criterion
+    if is_plain:
+        has_converged = has_converged and model.is_within(_NEAR * model.cost)
+        has_converged = has_converged or is_nearly_stationary(model)
+    status = Status.CONVERGED if has_converged else status_of(run.stopping_criterion)
+    if is_run and not has_converged:
+        warn(
+            f"this run did not converge ({status}): pymanopt's own tolerances and line "
+            "searches stop early on small costs, and jtri_manopt.solve(problem, "
+            "optimizer) retunes them",
+            ConvergenceWarning,
+        )
+    fields = {name: getattr(run, name) for name in OptimizerResult.__dataclass_fields__}
+    fields["point"] = model.point
+    if not is_run:
+        fields["gradient_norm"] = true_gradient_norm(model)
+        fields["stopping_criterion"] = stopping_criterion(status, 0, 0.0)
+    return Result(
+        **fields, status=status, initial_point=None if is_run else model.point
+    )
 
 
 def family_of(problem: JointTriangularization) -> Family:

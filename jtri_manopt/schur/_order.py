@@ -1,37 +1,87 @@
 """Put the joint eigenvalues of a solved problem in a chosen order."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jtri_manopt._base import checks
-from jtri_manopt._base.linalg import Array, matching, reorthonormalize, squared_norm
+from jtri_manopt._base.linalg import (
+    EPS,
+    Array,
+    binary_scale,
+    matching,
+    reorthonormalize,
+    squared_norm,
+)
 from jtri_manopt._triangular import verdicts
 from jtri_manopt._triangular.stacks import diagonals, rotate_pair
 from jtri_manopt.solve import Run, Runner
 
-Order: TypeAlias = Callable[[Array], Any] | ArrayLike
+
+class HasEigenvalues(Protocol):
+    """An earlier result."""
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The joint eigenvalues, (N, d)."""
+
+
+Order: TypeAlias = Callable[[Array], Any] | HasEigenvalues | ArrayLike
 
 # Solving again moves the eigenvalues a little, which can undo a near tie.
 _SORTING_PASSES = 3
 
 
-def checked_order(order: Order | None, size: int) -> Any:
-    """Return None, the key function or the permutation."""
-    if order is None or callable(order):
-        return order
-    return checks.as_permutation(order, "order, unless a key function,", size)
+def checked_order(order: Order | None, count: int, size: int) -> Any:
+    """Return None, a permutation, or a function from eigenvalues to a permutation."""
+    if order is None:
+        return None
+    if callable(order):
+        return partial(_sorted_by, order)
+    earlier: Any = getattr(order, "eigenvalues", order)
+    if np.ndim(earlier) < 2:
+        name = "order, unless a key function or earlier eigenvalues,"
+        return checks.as_permutation(order, name, size)
+    earlier = checks.as_array(earlier, "order")
+    if earlier.shape != (count, size):
+        raise ValueError(
+            f"order has eigenvalues of shape {earlier.shape}, and this family's have "
+            f"shape {(count, size)}"
+        )
+    if np.isnan(earlier).any():
+        raise ValueError("order has an eigenvalue that is NaN")
+    return partial(_following, earlier)
 
 
 def permutation_of(order: Any, eigenvalues: Array) -> Array:
     """Return the permutation, (d,), that a checked order makes of these, (N, d)."""
-    if not callable(order):
-        return np.arange(eigenvalues.shape[1]) if order is None else order
-    keys = [order(eigenvalue) for eigenvalue in eigenvalues.T]
+    if callable(order):
+        return order(eigenvalues)
+    return np.arange(eigenvalues.shape[1]) if order is None else order
+
+
+def _sorted_by(key: Callable[[Array], Any], eigenvalues: Array) -> Array:
+    keys = [key(eigenvalue) for eigenvalue in eigenvalues.T]
     keys = [tuple(k.flat) if isinstance(k, np.ndarray) else k for k in keys]
     return np.array(sorted(range(len(keys)), key=keys.__getitem__))
+
+
+def _following(earlier: Array, eigenvalues: Array) -> Array:
+    """Match each matrix in units of its own size, and then of its own drift."""
+    both = np.hstack([earlier, eigenvalues])
+    is_finite = np.isfinite(both).all(axis=0)
+    both = np.where(is_finite, both, 0)
+    both = both / binary_scale(both, axis=1)[:, None]
+    both[:, ~is_finite] = 100  # Far beyond the finite ones, which are now below 2.
+    wanted, found = np.hsplit(both, 2)
+    order = matching(found, wanted)
+    # A matrix of mere noise drifts by its whole size, and so loses its say.
+    drifts = np.median(np.abs(found[:, order] - wanted), axis=1, keepdims=True)
+    drifts = np.maximum(drifts, 1e-3 * drifts.max() + EPS)
+    return matching(found / drifts, wanted / drifts)
 
 
 def reordered(run: Run, runner: Runner, order: Any) -> Run:

@@ -21,9 +21,10 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from jtri_manopt._base import pymanopt_private
 from jtri_manopt._base.pymanopt_private import population_size
-from jtri_manopt._base.status import Status
+from jtri_manopt._base.status import Status, status_of
 from jtri_manopt.optimizers import (
     Callback,
+    Iteration,
     LeastSquares,
     Result,
     Tangents,
@@ -50,13 +51,6 @@ from jtri_manopt.solve._stationarity import (
 # This is a little above the rounding error of the gradient, for data of norm 1.
 _UNIT_GRADIENT_FLOOR = 2e-14
 _FIRST_ORDER_ITERATIONS = 20_000
-_STATUS_BY_PHRASE = {
-    "max time": Status.MAX_TIME,
-    "max iterations": Status.MAX_ITERATIONS,
-    "min step_size": Status.MIN_STEP_SIZE,
-    "max cost evals": Status.MAX_COST_EVALUATIONS,
-    "callback": Status.CALLBACK,
-}
 _POPULATION_METHODS = NelderMead, ParticleSwarm
 # The spread of the first points, as in SciPy's Nelder-Mead.
 _SPREAD = 0.05
@@ -99,6 +93,16 @@ def run_foreign(
         pymanopt_private.with_patient_line_search(optimizer),
         **{**tuned, **user_options, "min_gradient_norm": stopping_norm},
     )
+    # TrustRegions keeps no log of its iterations, so an observer keeps it.
+    scribe = copy.copy(optimizer)
+    is_unlogged = isinstance(optimizer, TrustRegions) and user_options.get(
+        "log_verbosity"
+    )
+    if is_unlogged:
+        own_log, observer = (
+            pymanopt_private.start_log(scribe, {}),
+            _logging(scribe, observer),
+        )
     observed = ObservedProblem(working, observer, unit)
     if not has_standard_cost and "min_gradient_norm" not in user_options:
         observed.watch = StationarityWatch(problem, optimizer, start)
@@ -115,12 +119,24 @@ def run_foreign(
         model = QuadraticModel(problem, raw.point, start)
         converged = model.is_stationary(*CONVERGED_TOLERANCES)
         converged = converged and not model.is_at_a_boundary()
-    status = Status.CONVERGED if converged else _status_of(raw.stopping_criterion)
+    status = Status.CONVERGED if converged else status_of(raw.stopping_criterion)
     fields = {name: getattr(raw, name) for name in OptimizerResult.__dataclass_fields__}
     fields["cost"] = float(raw.cost) * unit * unit
     fields["gradient_norm"] = gradient_norm * unit * unit
     _rescale_log(raw.log, unit)
+    if is_unlogged:
+        fields["log"] = (raw.log or own_log) | {"iterations": own_log["iterations"]}
     return Result(**fields, status=status, initial_point=start)
+
+
+def _logging(scribe: Optimizer, observer: Callback | None) -> Callback:
+    """Return an observer that also adds each iterate to the scribe's log."""
+
+    def observe(state: Iteration) -> Any:
+        pymanopt_private.add_log_entry(scribe, **vars(state))
+        return observer is not None and observer(state)
+
+    return observe
 
 
 def _trust_region_options(
@@ -199,13 +215,6 @@ def _gradient_norm(problem: Any, point: Any) -> float:
         return float(problem.manifold.norm(point, problem.riemannian_gradient(point)))
     except NotImplementedError:
         return np.nan
-
-
-def _status_of(criterion: str) -> Status:
-    for phrase, status in _STATUS_BY_PHRASE.items():
-        if phrase in criterion:
-            return status
-    return Status.STALLED
 
 
 def _rescale_log(log: dict[str, Any] | None, unit: float) -> None:

@@ -1,5 +1,7 @@
 """Optimizers by name."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping
 from types import MappingProxyType

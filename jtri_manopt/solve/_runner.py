@@ -19,6 +19,7 @@ from jtri_manopt.optimizers import (
     Descent,
     Iteration,
     Result,
+    check_callback,
     check_problem,
     descend,
     stopping_criterion,
@@ -55,8 +56,7 @@ class Runner:
         progress: bool = False,
         stops_at_verdict: bool = False,
     ) -> None:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable, got {callback!r}")
+        check_callback(callback)
         options, self._run_options = split_options(optimizer, options or {})
         self.optimizer = build_optimizer(optimizer, options)
         self._explicit, self._stops_at_verdict = set(options), stops_at_verdict
@@ -88,6 +88,12 @@ class Runner:
             )
 
         return self._run_until(is_slow, family, start, verdict)
+
+    def watched_by(self, callback: Callback) -> "Runner":
+        """Return a copy with this callback in place of its own."""
+        watched = copy.copy(self)
+        watched._callback = callback  # noqa: SLF001 (a copy of this runner)
+        return watched
 
     def internal_solver(self) -> "Runner":
         """Return a silent Gauss-Newton, for runs on another cost than the user's."""
@@ -133,9 +139,7 @@ class Runner:
             is_settled = is_enough(family, costs)
             return (self._callback is not None and self._callback(state)) or is_settled
 
-        observed = copy.copy(self)
-        observed._callback = observe  # noqa: SLF001 (a copy of this runner)
-        result, model = observed.minimize(family, start)
+        result, model = self.watched_by(observe).minimize(family, start)
         model = model or family.linearize(result.point)
         if is_settled:
             result.status = verdict(model)

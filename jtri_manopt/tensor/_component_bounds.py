@@ -3,11 +3,13 @@
 docs/tensors.md derives the steps that the paper leaves to the reader.
 """
 
+from __future__ import annotations
+
 import abc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -67,15 +69,18 @@ class APrioriComponentBound(ComponentBound):
     noise_bound: float = math.inf
 
 
-class _ComponentCallback(abc.ABC):
+AnyBound = TypeVar("AnyBound", bound=ComponentBound)
+
+
+class _ComponentCallback(abc.ABC, Generic[AnyBound]):
     """Carries a bound on the joint eigenvalues over to the components."""
 
     name: ClassVar[str]
-    _record: ClassVar[type[ComponentBound]] = ComponentBound
+    _record: type[AnyBound]
     _sigma: float
     _is_estimated = False
 
-    def __call__(self, problem: ObservableProblem, result_or_point: Any) -> Any:
+    def __call__(self, problem: ObservableProblem, result_or_point: Any) -> AnyBound:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
         point = point_of(result_or_point)
         center = np.einsum("nii->ni", checked_problem(problem).triangular(point))
@@ -111,7 +116,7 @@ class _ComponentCallback(abc.ABC):
         """Return a bound for the observable matrices, and fields to set beside it."""
 
 
-class APrioriComponents(_ComponentCallback):
+class APrioriComponents(_ComponentCallback[APrioriComponentBound]):
     """Theorem 5: ``radius = 4 σ √(d(d−1)) κ(Z)⁴ M² W / γ + σ W``, to first order.
 
     ``M`` and ``W`` are Lemma 3's bounds, and ``γ`` is the least mean squared gap of
@@ -131,7 +136,9 @@ class APrioriComponents(_ComponentCallback):
             raise TypeError(f"truth must be a TensorTruth, got {type(truth).__name__}")
         self._truth, self._sigma = truth, truth.sigma * safe_norm(truth.noise)
 
-    def __call__(self, problem: ObservableProblem, result_or_point: Any) -> Any:
+    def __call__(
+        self, problem: ObservableProblem, result_or_point: Any
+    ) -> APrioriComponentBound:
         """Return the certificate for a result, or for an orthogonal (d, d) point."""
         check_same_tensor(self._truth, problem)
         return super().__call__(problem, result_or_point)
@@ -153,7 +160,7 @@ class APrioriComponents(_ComponentCallback):
         }
 
 
-class APosterioriComponents(_ComponentCallback):
+class APosterioriComponents(_ComponentCallback[ComponentBound]):
     """Bound the components from the observed tensor and a noise level alone.
 
     The tensor's noise bounds that of each observable matrix, and a certificate of
@@ -166,15 +173,24 @@ class APosterioriComponents(_ComponentCallback):
     using : {APosteriori, Sharp, Enclosure}
         The certificate's class. The default is the paper's Theorem 3; the others
         are tighter. With each of them the result is a first-order estimate.
+    estimated : bool
+        Say that ``sigma`` is an estimate, and no bound. The record is then marked.
     """
 
     name = "a_posteriori_components"
+    _record = ComponentBound
 
-    def __init__(self, sigma: float, using: Callable[..., Any] = APosteriori) -> None:
+    def __init__(
+        self,
+        sigma: float,
+        using: Callable[..., Any] = APosteriori,
+        *,
+        estimated: bool = False,
+    ) -> None:
         if not isinstance(using, type):
             raise TypeError(f"using must be a class such as Sharp, got {using!r}")
         freedom, self._using = freedom_of(sigma), using
-        self._is_estimated = freedom is not None
+        self._is_estimated = bool(estimated) or freedom is not None
         factor = upper_limit_factor(freedom or math.inf)
         self._sigma = checks.as_level(sigma, "sigma") * factor
 

@@ -1,5 +1,7 @@
 """The paper's observable matrices of a symmetric tensor, and its model of the noise."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """`cp` and its result."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
@@ -12,8 +14,9 @@ from numpy.typing import ArrayLike
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array, Seed, binary_scale, leading_phases
 from jtri_manopt._base.memory import check_fits
+from jtri_manopt._base.records import record_of
 from jtri_manopt._base.status import Status, warn, warn_unless_converged
-from jtri_manopt._base.summary import summary
+from jtri_manopt._base.summary import Summarized
 from jtri_manopt.tensor import _input
 from jtri_manopt.tensor._cp.refine import CPRun, ObservedTensor
 from jtri_manopt.tensor._cp.search import MultiStart
@@ -26,7 +29,7 @@ _EXACT = 1e-12
 
 
 @dataclass(repr=False, eq=False)
-class CPResult(tuple):
+class CPResult(Summarized, tuple):
     """The decomposition ``T ≈ Σ_r weights[r] a_r ⊗ b_r ⊗ …``.
 
     It unpacks as ``weights, factors``, so TensorLy's functions accept it. Only
@@ -59,7 +62,7 @@ class CPResult(tuple):
     # A tuple would compare its arrays, and fail.
     __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
 
-    def __new__(cls, weights: Array, factors: Any, *_: Any, **__: Any) -> "CPResult":
+    def __new__(cls, weights: Array, factors: Any, *_: Any, **__: Any) -> CPResult:
         """Fill the pair, as TensorLy takes only a real tuple for one."""
         return super().__new__(cls, (weights, factors))
 
@@ -85,6 +88,10 @@ class CPResult(tuple):
         if tuple(map(len, factors)) != tuple(shape):
             raise AttributeError("the shape follows from the factors")
         self.factors, self.relative_error = factors, np.nan
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fields for strict JSON, as does `Result.to_dict`."""
+        return record_of(self, "converged")
 
     def to_tensor(self) -> Array:
         """Return the fitted tensor, (I, J, …)."""
@@ -115,7 +122,7 @@ class CPResult(tuple):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
-    def __repr__(self) -> str:
+    def _summary(self) -> tuple[str, dict[str, Any]]:
         rows = {
             "shape": " x ".join(map(str, self.shape)),
             "missing": f"{self.missing_share:.1%}" if self.missing_share else None,
@@ -123,7 +130,7 @@ class CPResult(tuple):
             "relative_error": self.relative_error,
             "status": f"{self.status} after {self.iterations} iterations",
         }
-        return summary("CPResult", rows)
+        return "CPResult", rows
 
 
 def _normal_form(factors: list[Array], rank: int) -> tuple[Array, list[Array]]:
