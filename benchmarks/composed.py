@@ -36,13 +36,15 @@ def own_error(found, expected, sizes):
 
 def lapack_error(family):
     """Return the largest error of ``eig`` or QZ, on one matrix at a time."""
+
+    def solved(matrix):
+        try:
+            return scipy.linalg.eigvals(matrix, family.b)
+        except np.linalg.LinAlgError:  # Real QZ can stall where complex QZ does not.
+            return scipy.linalg.eigvals(matrix + 0j, family.b)
+
     rows = zip(family.matrices, family.eigenvalues, family.sizes, strict=True)
-    return max(
-        own_error(
-            scipy.linalg.eigvals(matrix, family.b)[None], values[None], sizes[None]
-        )
-        for matrix, values, sizes in rows
-    )
+    return max(own_error(solved(m)[None], v[None], s[None]) for m, v, s in rows)
 
 
 def multiplicities(family):

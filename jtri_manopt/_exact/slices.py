@@ -11,6 +11,9 @@ from jtri_manopt._triangular import ROUNDING, Family, relative_rounding
 # The standard errors by which two things must differ. Normal errors do so by chance
 # once in a million times.
 DEVIATES = 5.0
+# Ten roundings overstate an entry's error, and the tests for repeats count on that. So
+# measured noise is given to them with this factor.
+OVERSTATED = 3.0
 
 
 class Slices:

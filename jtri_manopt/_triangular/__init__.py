@@ -26,6 +26,7 @@ from jtri_manopt._triangular.noise import (
     FALSE_ALARM,
     LARGE,
     ROUNDING,
+    fair_mixtures,
     relative_rounding,
 )
 from jtri_manopt._triangular.scaling import (

@@ -73,7 +73,7 @@ class CommutatorNoise:
         entries = self._count * size**2
         self.rounding = (relative_rounding(precision) * stored_norm) ** 2 / entries
         betas = np.zeros((3, len(used)))
-        betas[:, used] = _mixtures(self._count)
+        betas[:, used] = fair_mixtures(self._count)
         self._pencils = first = np.ascontiguousarray((betas @ stack).swapaxes(0, 1))
         second = first[_NEXT]
         self._commutators = first @ second - second @ first
@@ -171,7 +171,7 @@ def relative_noise_levels(matrices: Array, rounding: Array) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _mixtures(count: int) -> Array:
+def fair_mixtures(count: int) -> Array:
     """Return three unit vectors, (3, N), in which each matrix has a fair share."""
     if count < 3:
         angles = 0.4 + np.pi / 3 * np.arange(3)

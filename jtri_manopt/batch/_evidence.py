@@ -93,7 +93,7 @@ class Judge:
         )
 
     def needs_splitting(self, matrices: Array, eigenvalues: Array) -> Array:
-        """Mark exact families that have zeros, or an eigenvalue far below their norm.
+        """Mark the families with zeros, graded ones, and exact ones with a tiny value.
 
         The kernel's errors are relative to the norm, and `solve_exact`'s to each value.
         """
@@ -101,7 +101,15 @@ class Judge:
         sizes = np.abs(matrices[marked])
         largest = sizes.max(axis=(2, 3)) * np.sqrt(self.facts.condition[marked, None])
         is_small = np.abs(eigenvalues[marked]).min(axis=2) < largest / _WIDEST_RANGE
-        marked[marked] = is_small.any(axis=1) | ~sizes.any(axis=1).all(axis=(1, 2))
+        marked[marked] = is_small.any(axis=1)
+        # Even noise would have filled zeros. The first matrix rules out most problems.
+        floors = self.facts.scale * np.sqrt(self.facts.largest) / _WIDEST_RANGE
+        is_tiny = np.abs(np.einsum("kii->ki", matrices[:, 0])) < floors[:, None]
+        has_zeros = ~matrices[:, 0].all(axis=(1, 2))
+        suspects = np.flatnonzero(is_tiny.any(axis=1) | has_zeros)
+        sizes = np.abs(matrices[suspects]).max(axis=1)
+        is_graded = np.einsum("kii->ki", sizes).min(axis=1) < floors[suspects]
+        marked[suspects] |= is_graded | ~sizes.all(axis=(1, 2))
         return marked
 
     def is_surely_complex(self) -> Array:

@@ -98,7 +98,7 @@ class Certificate(Summarized):
         Raises
         ------
         CertificateError
-            If the record is not valid, or a bound is wider.
+            If the record is not valid, a bound is wider, or a limit is unusable.
 
         Examples
         --------
@@ -117,11 +117,17 @@ class Certificate(Summarized):
                 continue
             if not hasattr(self, name):
                 raise CertificateError(f"{self.name} gives no {name}", self)
-            if np.isnan(limit).any():
-                raise ValueError(f"the limit on {name} is NaN")
-            bounds, limits = np.broadcast_arrays(
-                getattr(self, name), checks.as_array(limit, name)
-            )
+            try:
+                bounds, limits = np.broadcast_arrays(
+                    getattr(self, name), checks.as_array(limit, name)
+                )
+            except (TypeError, ValueError) as error:
+                # Any other exception would only warn, and let a pipeline go on.
+                raise CertificateError(
+                    f"the limit on {name} must be a number, or an array that "
+                    f"broadcasts against the shape {np.shape(getattr(self, name))}",
+                    self,
+                ) from error
             if (is_wide := ~(bounds <= limits)).any():
                 worst = bounds[is_wide].argmax()
                 raise CertificateError(

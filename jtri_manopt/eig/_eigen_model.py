@@ -8,6 +8,7 @@ dense size, `normal` and `precondition` also take a block of steps, (K, d, d).
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -22,12 +23,15 @@ from jtri_manopt._base.linalg import (
     squared_modulus,
     squared_norm,
 )
+from jtri_manopt._triangular import invert_upper
 from jtri_manopt.optimizers import Linearization, decrement
 
 # Up to this size, forming the d² x d² normal matrix beats iterating with it.
 DENSE_SIZE = 12
 # The diagonal's share in the preconditioner. From 0.2 to 1 the iterations hardly vary.
 _DIAGONAL_SHARE = 0.2
+# Eigenvectors with a cosine above this, and their nearest few, get an exact block.
+_PARALLEL, _NEIGHBOURS = 0.95, 4
 
 
 class EigenModel(Linearization):
@@ -53,8 +57,10 @@ class EigenModel(Linearization):
         self._free = labels[:, None] != labels
         members = np.eye(labels.max() + 1)[labels]
         gram = members.T @ (self._left * self._right.T) @ members
-        # Maps the overlaps with the projectors v_i w_i to their coefficients.
-        self._fit = members @ np.linalg.inv(gram) @ members.T
+        # Overlaps with the projectors v_i w_i, to those with an orthonormal basis of
+        # them. The Gram matrix's own inverse would lose twice the digits.
+        root = invert_upper(ridged_cholesky(gram, 1e-200))
+        self._whitening = adjoint(members @ root)
         # The Gram matrix squares their condition, so fit only a small correction.
         rough = np.einsum("ik,nki->ni", inverse, matrices @ vectors)
         self.eigenvalues = rough @ (members / members.sum(axis=0)) @ members.T
@@ -84,7 +90,7 @@ class EigenModel(Linearization):
         gram, weighted_a, weighted_b = self._grams
         left, right = a @ step, step @ b
         # The part that the eigenvalues absorb is taken out.
-        absorbed = self._fit @ (left * b.T - a * right.swapaxes(-1, -2)) @ gram.T
+        absorbed = self._fit(left * b.T - a * right.swapaxes(-1, -2)) @ gram.T
         result = left @ weighted_b + weighted_a @ right
         result -= a @ (right * gram.T + absorbed * b)
         result -= (left * gram - a * absorbed.swapaxes(-1, -2)) @ b
@@ -99,7 +105,14 @@ class EigenModel(Linearization):
         left, right, sums, lengths, diagonal = self._kronecker_sum
         coordinates = adjoint(left) @ vector @ right / (sums + damping * lengths)
         result = left @ coordinates @ adjoint(right)
-        return self._free * (result + _DIAGONAL_SHARE * vector / (diagonal + damping))
+        result += _DIAGONAL_SHARE * vector / (diagonal + damping)
+        rows, columns, bases, values = self._neighbourhoods
+        if len(rows):
+            parts = vector[..., rows, columns, None]
+            parts = bases @ (adjoint(bases) @ parts / (values + damping)[..., None])
+            entries: Any = ..., rows, columns
+            np.add.at(result, entries, _DIAGONAL_SHARE * parts[..., 0])
+        return self._free * result
 
     def is_within(self, margin: float, at_rest: bool = False) -> bool:
         return decrement(self) <= margin
@@ -110,18 +123,18 @@ class EigenModel(Linearization):
     @property
     def own_variances(self) -> Array:
         """The eigenvalues' variances, (d,), under unit noise if ``V`` were known."""
-        return self._fit.diagonal().real
+        return squared_modulus(self._whitening).sum(axis=0)
 
     def response(self, step: Array) -> Array:
         """Return how a step moves the best eigenvalues, (N, d), up to the sign."""
         a, b = self._left, self._right
-        return self.eigenvalues @ (self._fit @ ((a @ step) * b.T - a * (step @ b).T)).T
+        return self.eigenvalues @ self._fit((a @ step) * b.T - a * (step @ b).T).T
 
     def added_variances(self) -> Array:
         """Return what the error in ``V`` adds to them, (N, d), by forming ``JᵀJ``."""
         # The responses of all the matrices follow from those of at most d mixtures.
         mixing, values = np.linalg.qr(self.eigenvalues)
-        rows = (self._fit @ self._overlaps) * self._gaps(values)[:, None]
+        rows = self._fit(self._overlaps) * self._gaps(values)[:, None]
         solved = scipy.linalg.solve_triangular(
             self._undamped_factor, adjoint(rows.reshape(-1, rows.shape[2])), trans="C"
         )
@@ -129,13 +142,17 @@ class EigenModel(Linearization):
         covariances = solved @ adjoint(solved)
         return ((mixing @ covariances) * mixing.conj()).sum(axis=2).real.T
 
+    def _fit(self, overlaps: Array) -> Array:
+        """Return the projectors' coefficients, (..., d, K), from overlaps with them."""
+        return adjoint(self._whitening) @ (self._whitening @ overlaps)
+
     def _residuals(self) -> Array:
         return self.point * self.eigenvalues[:, None] @ self._inverse - self._matrices
 
     def _coefficients(self, matrices: Array) -> Array:
         """Return the λ, (N, d), whose ``V diag(λ_n) V⁻¹`` are closest to these."""
         images = matrices @ adjoint(self._inverse)
-        return np.einsum("ki,nki->ni", self.point.conj(), images) @ self._fit.T
+        return self._fit(np.einsum("ki,nki->in", self.point.conj(), images)).T
 
     def _gaps(self, values: Array) -> Array:
         gaps = (values[:, None] - values[..., None]) * self._free
@@ -149,10 +166,10 @@ class EigenModel(Linearization):
 
     @cached_property
     def _normal_matrix(self) -> Array:
-        gaps, overlaps = self._gaps(self.eigenvalues), self._overlaps
+        gaps, overlaps = self._gaps(self.eigenvalues), self._whitening @ self._overlaps
         matrix = self._left[:, None, :, None] * self._right.T[:, None]  # A ⊗ Bᵀ
         matrix = matrix.reshape(gaps.shape[1], -1)
-        matrix -= adjoint(overlaps) @ self._fit @ overlaps
+        matrix -= adjoint(overlaps) @ overlaps
         matrix *= adjoint(gaps) @ gaps
         return matrix
 
@@ -169,6 +186,31 @@ class EigenModel(Linearization):
         """The Gram matrix ``G`` of the eigenvalues, ``A ∘ G`` and ``B ∘ Gᵀ``."""
         gram = adjoint(self.eigenvalues) @ self.eigenvalues
         return gram, self._left * gram, self._right * gram.T
+
+    @cached_property
+    def _neighbourhoods(self) -> tuple[Array, ...]:
+        """The entries (i, j) among nearly parallel vectors, and ``JᵀJ`` on them.
+
+        Turning such vectors into each other hardly changes the matrices, and the rest
+        of the preconditioner does not know of that. Each block is given by the rows and
+        columns of its entries, (K, m), its eigenvectors and its eigenvalues.
+        """
+        a, b = self._left, self._right
+        nearest = np.argsort(-np.abs(a), axis=1)[:, :_NEIGHBOURS]
+        is_parallel = np.abs(np.take_along_axis(a, nearest, 1)[:, 1]) > _PARALLEL
+        members = np.unique(np.sort(nearest[is_parallel]), axis=0)
+        i, j = (members[:, k] for k in np.nonzero(1 - np.eye(_NEIGHBOURS)))
+        overlaps = (a.T[i] * b[j]) @ self._whitening.T
+        blocks = a[i[..., None], i[:, None]] * b[j[:, None], j[..., None]]
+        sizes = np.einsum("kmm->km", blocks).real.max(axis=1, keepdims=True)
+        blocks -= overlaps.conj() @ overlaps.swapaxes(1, 2)
+        gaps = (self.eigenvalues.T[j] - self.eigenvalues.T[i]) * self._free[i, j, None]
+        values, bases = np.linalg.eigh(blocks * (gaps.conj() @ gaps.swapaxes(1, 2)))
+        # What the subtraction has left to rounding is not trusted.
+        floor = (
+            10 * EPS * sizes * squared_modulus(gaps).sum(axis=2).max(axis=1)[:, None]
+        )
+        return i, j, bases, np.where(values > floor, values, np.inf)
 
     @cached_property
     def _kronecker_sum(self) -> tuple[Array, ...]:

@@ -10,18 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._base.linalg import Array, cluster_means, gaussian, squared_modulus
+from jtri_manopt._base.linalg import Array, cluster_means
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import Eigenbasis, Family, SchurModel, stacks, verdicts
 from jtri_manopt.eig._eigen_model import DENSE_SIZE, EigenModel
 from jtri_manopt.eig._noise_model import NoiseModel
+from jtri_manopt.eig._probes import probed_gains
 from jtri_manopt.eig._result import Method
 from jtri_manopt.eig._structure import Structure
 from jtri_manopt.optimizers import (
     GaussNewton,
-    Linearization,
     descend,
-    solve_normal_equations,
 )
 from jtri_manopt.solve import Run
 
@@ -32,8 +31,6 @@ _MAX_ITERATIONS = 200
 _NEGLIGIBLE_STEP = 0.02
 # Up to this size one factorization is cheaper than the probes, and exact.
 _FORMED_SIZE = 22
-# K probes leave an error of at most 1/√(2K) in a standard error: here 14%.
-_PROBES = 24
 
 
 class Estimate(NamedTuple):
@@ -89,31 +86,6 @@ def estimate_eigenvalues(
     return _from_diagonals(run, noise, structure)
 
 
-def probed_gains(
-    model: Linearization,
-    shape: tuple[int, ...],
-    pull: Callable[[Array], Array],
-    response: Callable[[Array], Array],
-    damping: float = 0.0,
-    probes: int = _PROBES,
-) -> Array:
-    """Return the mean squared response of a fit to unit noise of this shape.
-
-    ``pull`` takes the noise to ``Jᵀ noise``, and ``response`` takes the fit's step
-    to the change in the eigenvalues.
-    """
-    rng, is_complex = np.random.default_rng(0), np.iscomplexobj(model.point[0])
-    pulls = np.array([pull(gaussian(rng, shape, is_complex)) for _ in range(probes)])
-
-    def solved(target: Array) -> Array:
-        if not target.any():
-            return target
-        return solve_normal_equations(model, target, damping, accuracy=0.02).step
-
-    steps = solved(pulls) if isinstance(model, EigenModel) else map(solved, pulls)
-    return np.mean([squared_modulus(response(step)) for step in steps], axis=0)
-
-
 def _from_diagonals(run: Run, noise: NoiseModel, structure: Structure) -> Estimate:
     """Read the eigenvalues off the triangular matrices."""
     # Without commuting, equal diagonals need not be neighbours in any flag.
@@ -140,7 +112,7 @@ def _gains_of_diagonals(model: SchurModel, labels: Array, variance: float) -> Ar
         return cluster_means(change - np.einsum("ik,kni->ni", turn, stack), labels)
 
     direct = 1 / np.bincount(labels)[labels]
-    return direct + probed_gains(model, stack.shape, pull, response, variance)
+    return probed_gains(model, stack.shape, pull, response, direct, variance)
 
 
 def _from_unitary_basis(run: Run, structure: Structure) -> Estimate:
@@ -234,10 +206,12 @@ def _from_least_squares(family: Family, structure: Structure) -> Estimate:
 
 def _gains_of_least_squares(model: EigenModel) -> Array:
     count, size = model.eigenvalues.shape
+    known, shape = model.own_variances, (count, size, size)
     if size <= _FORMED_SIZE:
-        return model.own_variances + model.added_variances()
-    shape = (count, size, size)
-    return model.own_variances + probed_gains(model, shape, model.pull, model.response)
+        return known + model.added_variances()
+    return probed_gains(
+        model, shape, model.pull, model.response, known, takes_blocks=True
+    )
 
 
 def _per_freedom(cost: float, freedom: int) -> float:

@@ -18,7 +18,7 @@ from jtri_manopt._base.linalg import (
 )
 from jtri_manopt._base.reasons import Obstacle, commutes, worded
 from jtri_manopt._exact import ExactSolution
-from jtri_manopt._triangular import Family, stacks
+from jtri_manopt._triangular import EXACT, Family, stacks
 from jtri_manopt.eig._estimate import LARGEST_REFINABLE_CONDITION
 from jtri_manopt.eig._report import (
     energy_in_the_way,
@@ -114,9 +114,12 @@ def _result(
         **noise,
         backward_errors=errors,
         clusters=clusters_of(solution.labels, eigenvalues, span),
-        method=Method.EXACT.value,
+        method=(Method.RELATIVE if solution.relative > EXACT else Method.EXACT).value,
         # For a moderate condition number they are the least-squares fit, to rounding.
-        refined=refine and not reason and _is_well_conditioned(vectors),
+        refined=refine
+        and not reason
+        and solution.relative <= EXACT
+        and _is_well_conditioned(vectors),
         relative_residual=float(safe_norm(errors)) / len(errors) ** 0.5,
         status=solution.status,
         _errors=partial(np.asarray, standard_errors),

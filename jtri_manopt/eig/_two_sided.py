@@ -9,8 +9,8 @@ import numpy as np
 from jtri_manopt._base.linalg import EPS, Array, squared_modulus
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import verdicts
-from jtri_manopt.eig._estimate import probed_gains
 from jtri_manopt.eig._noise_model import FALSELY_UNEVEN
+from jtri_manopt.eig._probes import probed_gains
 from jtri_manopt.optimizers import GaussNewton, descend
 from jtri_manopt.tensor._cp.model import CPModel, full_tensor
 
@@ -19,8 +19,6 @@ _TOLERANCE = 1e-6
 _MOST_REWEIGHTINGS = 4
 # No slice is taken to be this much cleaner than another: it would be all of JᵀJ.
 _WIDEST_RATIO = 100.0
-# These leave an error of 9% in a standard error.
-_PROBES = 64
 
 
 class PencilEstimate(NamedTuple):
@@ -116,4 +114,4 @@ def _errors(model: CPModel, levels: Array) -> Array:
         change = step[: len(levels)] * levels[:, None]
         return change[:-1] - eigenvalues * change[-1]
 
-    return np.sqrt(probed_gains(model, clean.shape, pull, response, probes=_PROBES))
+    return np.sqrt(probed_gains(model, clean.shape, pull, response))

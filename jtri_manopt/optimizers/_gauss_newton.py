@@ -18,7 +18,7 @@ from jtri_manopt.optimizers._linearization import (
 )
 
 _MAX_INNER_ITERATIONS = 200
-# Near rounding level little is left to gain, so a solve then gets only
+# Near rounding level little is left to gain, so a step then gets only
 # max(_CHEAP_WORK / unknowns, 10) iterations.
 _CHEAP_WORK = 100_000
 # An operator that works in single precision cannot be solved more accurately.
@@ -81,7 +81,7 @@ def solve_normal_equations(
     energy = inner(residual, direction)
     goal = accuracy**2 * energy
     limit = min(_MAX_INNER_ITERATIONS, 4 * step.size)
-    if is_near_rounding(model):
+    if is_bounded and is_near_rounding(model):
         limit = min(limit, max(_CHEAP_WORK // step.size, 10))
     for count in range(limit):
         image = operator(direction)

@@ -12,6 +12,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import (
+    EPS,
     Array,
     Seed,
     adjoint,
@@ -19,6 +20,7 @@ from jtri_manopt._base.linalg import (
     inner,
     orthonormal_factor,
     safe_norm,
+    squared_norm,
 )
 from jtri_manopt._base.pymanopt_private import manifold_shape
 from jtri_manopt._base.status import ConvergenceWarning, Status, status_of, warn
@@ -49,6 +51,10 @@ from jtri_manopt.problem._result import SchurResult, point_of, schur_result
 _PHASE_WEIGHT = 1e-12
 # A cost this near its minimum leaves the point within a few percent of its own error.
 _NEAR = 1e-3
+_RETUNING = (
+    "pymanopt's own tolerances and line searches stop early on small costs, and "
+    "jtri_manopt.solve(problem, optimizer) retunes them"
+)
 
 
 class JointTriangularization(pymanopt.Problem, HasOwnResult[SchurResult]):
@@ -167,7 +173,8 @@ class JointTriangularization(pymanopt.Problem, HasOwnResult[SchurResult]):
         ----------
         found : OptimizerResult, EigResult or array_like, shape (d, p)
             The result of any optimizer, or a point. Of an `EigResult`, the point is the
-            Q factor of its eigenvectors.
+            Q factor of its eigenvectors. A run on another cost counts as its point. Of
+            a run on a ``Product``, pass the factor, such as ``found.point[0]``.
 
         Returns
         -------
@@ -188,7 +195,8 @@ class JointTriangularization(pymanopt.Problem, HasOwnResult[SchurResult]):
             point
         )
         if not isinstance(found, Result):
-            found = _judged(found, model, is_plain=not overrides(self, "cost", point))
+            is_plain = not overrides(self, "cost", point)
+            found = _judged(found, model, is_plain, EPS * squared_norm(self.matrices))
         return schur_result(family, found, model)
 
     def _own_result(self, found: Result) -> SchurResult:
@@ -229,9 +237,15 @@ class JointTriangularization(pymanopt.Problem, HasOwnResult[SchurResult]):
         return summary(type(self).__name__, rows)
 
 
-def _judged(found: Any, model: Linearization, is_plain: bool) -> Result:
-    """Give a point, or a run of one of pymanopt's optimizers, a status."""
-    is_run = isinstance(found, OptimizerResult)
+def _judged(found: Any, model: Linearization, is_plain: bool, slack: float) -> Result:
+    """Give a point, or a run of one of pymanopt's optimizers, a status.
+
+    ``slack`` is more than the rounding error of a cost near zero.
+    """
+    # A run on some other cost says nothing of this one, and so counts as a point.
+    is_run = isinstance(found, OptimizerResult) and (
+        not is_plain or abs(found.cost - true_cost(model)) <= _NEAR * found.cost + slack
+    )
     run = (
         found if is_run else OptimizerResult(model.point, true_cost(model), 0, "", 0.0)
     )
@@ -242,12 +256,9 @@ def _judged(found: Any, model: Linearization, is_plain: bool) -> Result:
         has_converged = has_converged or is_nearly_stationary(model)
     status = Status.CONVERGED if has_converged else status_of(run.stopping_criterion)
     if is_run and not has_converged:
-        warn(
-            f"this run did not converge ({status}): pymanopt's own tolerances and line "
-            "searches stop early on small costs, and jtri_manopt.solve(problem, "
-            "optimizer) retunes them",
-            ConvergenceWarning,
-        )
+        is_cut_short = status in (Status.MAX_ITERATIONS, Status.MAX_TIME)
+        advice = "raise that limit" if is_cut_short else _RETUNING
+        warn(f"this run did not converge ({status}): {advice}", ConvergenceWarning)
     fields = {name: getattr(run, name) for name in OptimizerResult.__dataclass_fields__}
     fields["point"] = model.point
     if not is_run:

@@ -13,7 +13,7 @@ from jtri_manopt._base.linalg import (
     squared_norm,
 )
 from jtri_manopt._base.status import Status
-from jtri_manopt._exact import Slices, find_spectrum
+from jtri_manopt._exact import OVERSTATED, Slices, find_spectrum
 from jtri_manopt._triangular import (
     RESOLVED,
     Family,
@@ -118,8 +118,7 @@ def _start(family: Family, rng: np.random.Generator) -> tuple[Family, Array, boo
     if gaps.min() > max(model.cost, noise.variance**0.5 * family.norm):
         return family, start, has_pairs
     matrices = family.stack.swapaxes(0, 1)
-    # The tests for exact data expect errors that are overstated this much.
-    errors = np.full(matrices.shape, 3 * noise.variance**0.5)
+    errors = np.full(matrices.shape, OVERSTATED * noise.variance**0.5)
     with np.errstate(all="ignore"):
         form = find_spectrum(Slices.standard(matrices, errors), rng)
     if len(set(form.labels)) == family.size or form.right.dtype != start.dtype:

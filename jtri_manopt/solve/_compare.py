@@ -23,6 +23,7 @@ from jtri_manopt.solve._runner import Runner
 from jtri_manopt.solve._solve import completed, start_of
 
 _HEADER = ("optimizer", "status", "iterations", "seconds", "cost", "gradient norm")
+_OWN_KEYS = [heading.replace(" ", "_") for heading in _HEADER]
 # After this many steps an optimizer has made all its imports and filled its caches.
 _WARM_UP = 2
 
@@ -85,7 +86,8 @@ class Comparison(Mapping[str, Trace[AnyResult]]):
 
         The keys are "optimizer", "status", "iterations", "seconds", "cost" and
         "gradient_norm", and for each certificate such as "enclosure.valid" and
-        "enclosure.alpha". "enclosure.radius" is the largest radius.
+        "enclosure.alpha". "enclosure.radius" is the largest radius; other arrays are
+        left out. A certificate named "cost" becomes "certificates.cost".
         """
         return [
             {
@@ -95,7 +97,10 @@ class Comparison(Mapping[str, Trace[AnyResult]]):
                 "seconds": float(trace.times[-1]),
                 "cost": float(trace.costs[-1]),
                 "gradient_norm": float(trace.gradient_norms[-1]),
-                **dict(_flat("", trace.result.certificates)),
+                **{
+                    f"certificates.{key}" if key in _OWN_KEYS else key: value
+                    for key, value in _flat("", trace.result.certificates)
+                },
             }
             for name, trace in self.items()
         ]
@@ -228,11 +233,11 @@ def compare(
     for name, runner in runners.items():
         try:
             _warm_up(problem, runner, start)
-        except (TypeError, NotImplementedError) as error:
+        except (TypeError, ValueError, NotImplementedError) as error:
             # If none applies, the fault is the problem's.
             if optimizers is not None or len(skipped) == len(runners) - 1:
                 raise
-            skipped[name] = str(error) or "the problem lacks a derivative that it needs"
+            skipped[name] = str(error) or "the problem lacks something that it needs"
 
     runs: dict[str, list[Any]] = {name: [] for name in runners if name not in skipped}
     for _ in range(repeats):
@@ -242,7 +247,7 @@ def compare(
     for name, each in runs.items():
         each.sort(key=lambda run: run[0][0, -1])
         columns, result, model = each[(repeats - 1) // 2]
-        result = completed(problem, runners[name], result, model, certifiers)
+        result = completed(problem, name, result, model, certifiers)
         traces[name] = Trace(result, *columns)
     return Comparison(traces, skipped)
 
@@ -279,7 +284,7 @@ def _flat(key: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for name, each in value.items():
             yield from _flat(f"{key}.{name}" if key else name, each)
-    elif isinstance(value, np.ndarray) and key.endswith("radius"):
-        yield key, float(value.max())
+    elif isinstance(value, np.ndarray) and (key.endswith("radius") or not value.ndim):
+        yield key, value.max().item()
     elif isinstance(value, numbers.Number | str | np.bool_):
         yield key, value.item() if isinstance(value, np.generic) else value

@@ -112,7 +112,7 @@ def solve(
     if isinstance(problem, pymanopt.Problem) and isinstance(runner.optimizer, Descent):
         check_problem(runner.optimizer, problem)
     result, model = runner.minimize(problem, start_of(problem, initial_point, rng))
-    return completed(problem, runner, result, model, certifiers)
+    return completed(problem, str(runner.optimizer), result, model, certifiers)
 
 
 def start_of(problem: Any, initial_point: Any, rng: Seed) -> Any:
@@ -131,7 +131,7 @@ def start_of(problem: Any, initial_point: Any, rng: Seed) -> Any:
 
 def completed(
     problem: Any,
-    runner: Runner,
+    label: str,
     result: Result,
     model: Any,
     certifiers: Mapping[str, Any],
@@ -141,7 +141,7 @@ def completed(
         if not isinstance(model, SchurModel):
             model = plain_model(problem, result.point)
         result = schur_result(family_of(problem), result, model)
-    warn_unless_converged(result.status, str(runner.optimizer))
+    warn_unless_converged(result.status, label)
     certify(problem, result, certifiers)
     return result
 

@@ -144,8 +144,8 @@ def spoiled(monkeypatch):
     """Make the method give one wrong value, so that only the check stands behind it."""
     solve = method.solve_by_blocks
 
-    def wrong(slices, rng):
-        blocks = solve(slices, rng)
+    def wrong(*arguments):
+        blocks = solve(*arguments)
         blocks.form.eigenvalues[:, 0] *= 1.001
         return blocks
 

@@ -279,3 +279,42 @@ def test_the_examples_in_docstrings_run():
             runner.run(test)
     failed, attempted = runner.summarize()
     assert (failed, attempted > 20) == (0, True)
+
+
+def test_a_stated_estimate_stays_an_estimate():
+    matrices = jt.GroundTruth.random(4, 3, sigma=1e-6).matrices
+    again = jt.joint_eig(matrices, sigma=jt.joint_eig(matrices).sigma)
+    assert again.to_dict()["estimated"]
+    assert not jt.joint_eig(matrices, sigma=1e-6).to_dict()["estimated"]
+
+
+@pytest.mark.parametrize("limit", [np.nan, [1, 1, 1], "wide"])
+def test_an_unusable_limit_stops_the_pipeline(limit):
+    def check(problem, result):
+        return jt.certificates.Enclosure(1e-6)(problem, result).require(radius=limit)
+
+    matrices = jt.GroundTruth.random(4, 3, sigma=1e-6).matrices
+    with pytest.raises(jt.certificates.CertificateError):
+        jt.joint_eig(matrices, certificates=[check])
+
+
+def test_a_comparison_keeps_its_own_columns_and_names_the_run_that_stops():
+    problem = jt.JointTriangularization(jt.GroundTruth.random(4, 3).matrices)
+    checks = {"cost": lambda *_: np.array(7.0)}
+    with pytest.warns(jt.ConvergenceWarning, match="mine"):
+        table = jt.compare(
+            problem, {"mine": "steepest-descent"}, certificates=checks, max_iterations=2
+        )
+    (record,) = table.to_records()
+    assert record["certificates.cost"] == 7
+    assert record["cost"] == table["mine"].costs[-1]
+
+
+def test_a_run_on_another_cost_counts_as_its_point():
+    matrices = jt.GroundTruth.random(4, 3).matrices
+    found = jt.JointTriangularization(2 * matrices)
+    found = pymanopt.optimizers.TrustRegions(verbosity=0).run(
+        found, initial_point=found.initial_point()
+    )
+    result = jt.JointTriangularization(matrices).result(found)
+    assert result.cost == pytest.approx(found.cost / 4)

@@ -1,0 +1,108 @@
+"""Error bars hold for the worst eigenvalue, and under the noise of stored digits."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jtri_manopt as jt
+from benchmarks import kinds, noise_sweep
+from benchmarks.common import matching
+
+
+def scores(result, expected):
+    order = matching(result.eigenvalues, expected)
+    errors = np.abs(result.eigenvalues[:, order] - expected)
+    return errors / result.standard_errors[:, order]
+
+
+@pytest.mark.parametrize("parallel", [2, 3])
+@pytest.mark.parametrize("size", [12, 13, 22, 23])
+def test_nearly_parallel_vectors_on_both_sides_of_each_switch(size, parallel):
+    worst = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        vectors = kinds.basis(rng, size, 2)
+        vectors[:, 1:parallel] = vectors[:, :1] + 1e-2 * vectors[:, 1:parallel]
+        values = rng.standard_normal((4, size))
+        noise = 1e-8 * rng.standard_normal((4, size, size))
+        result = jt.joint_eig(kinds.similar(vectors, values) + noise)
+        worst.append(scores(result, values).max())
+    assert 1.5 < max(worst) < 5
+
+
+def test_coverage_with_an_ill_conditioned_basis():
+    found = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        values = rng.standard_normal((4, 30))
+        matrices = kinds.similar(kinds.basis(rng, 30, 1000), values)
+        noisy = matrices + 3e-9 * rng.standard_normal(matrices.shape)
+        found.append(scores(jt.joint_eig(noisy), values))
+    assert 0.9 < np.mean(np.array(found) < 1.96) < 0.995
+
+
+def test_typed_digits():
+    a = np.array([[1 / 3, 1, 0], [0, 2 / 3, 1], [0, 0, 1 / 7]])
+    result = jt.joint_eig(np.round([a, a @ a], 4))
+    assert result.has_eigenbasis
+    assert scores(result, a.diagonal() ** np.c_[[1, 2]]).max() < 5
+    assert result.standard_errors.max() < 1e-3
+
+
+def test_graded_single_precision_keeps_its_small_eigenvalues_apart():
+    rng, sizes = np.random.default_rng(0), np.array([1, 1e-4, 1e-8, 1e-11])
+    coupling = np.minimum(sizes / sizes[:, None], sizes[:, None] / sizes) ** 0.5
+    vectors = np.eye(4) + 0.3 * coupling * rng.uniform(-1, 1, (4, 4))
+    values = sizes * rng.uniform(1, 2, (3, 4))
+    result = jt.joint_eig(
+        kinds.similar(vectors, values).astype(np.float32), order=lambda value: -value[0]
+    )
+    assert_allclose(result.eigenvalues, values, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", noise_sweep.KINDS)
+@pytest.mark.parametrize("noise", noise_sweep.NOISES)
+def test_a_short_sweep_of_the_noise(kind, noise):
+    for level in (1e-15, 1e-11, 1e-7, 1e-4):
+        assert noise_sweep.trial(kind, noise, 8, level, 0)[0] < 10, level
+
+
+def test_symmetry_costs_a_pencil_no_accuracy():
+    errors, found = [], []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        mixing = kinds.basis(rng, 6, 100) / 100
+        values = np.vstack([rng.uniform(0.5, 3, (3, 6)), np.ones(6)])
+        clean, noise = mixing * values[:, None] @ mixing.T, rng.normal(size=(4, 6, 6))
+        pair = []
+        for each in ((noise + noise.swapaxes(1, 2)) / 2, noise):
+            slices = clean + 1e-8 * each
+            result = jt.joint_eig(slices[:-1], b=slices[-1], order=values[:-1])
+            pair.append(np.linalg.norm(result.eigenvalues - values[:-1]))
+            found.append(scores(result, values[:-1]).max())
+        errors.append(pair[0] / pair[1])
+    assert np.median(errors) < 1.5
+    assert max(found) < 5
+
+
+@pytest.mark.parametrize("noise", [noise_sweep.added, noise_sweep.printed])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_pencil_with_a_fourfold_eigenvalue(noise, seed):
+    rng = np.random.default_rng(seed)
+    values = np.vstack([np.repeat(rng.normal(size=(3, 2)), [4, 1], axis=1), np.ones(5)])
+    clean = kinds.basis(rng, 5, 10) * values[:, None] @ kinds.basis(rng, 5, 10)
+    slices = noise(rng, clean, 1e-6)
+    result = jt.joint_eig(slices[:-1], b=slices[-1])
+    assert result.has_eigenbasis
+    assert sorted(each.multiplicity for each in result.clusters) == [1, 4]
+    assert scores(result, values[:-1]).max() < 5
+
+
+@pytest.mark.parametrize("kind", [noise_sweep.stiff, noise_sweep.banded])
+def test_a_batch_passes_on_what_has_relative_noise(kind):
+    pytest.importorskip("numba")
+    rng = np.random.default_rng(0)
+    stacks = [noise_sweep.relative(rng, kind(rng, 5)[0], 1e-6) for _ in range(5)]
+    many = jt.batch.joint_eig(stacks)
+    expected = [jt.joint_eig(each).standard_errors for each in stacks]
+    assert_allclose(many.standard_errors, expected, rtol=1e-6)
