@@ -40,7 +40,10 @@ class _Failure(Exception):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command; return 0, 1 for bad input, or 3 without convergence."""
-    options = _parser().parse_intermixed_args(arguments)
+    parser = _parser()
+    options = parser.parse_intermixed_args(arguments)
+    if options.confidence is not None and options.noise is None:
+        parser.error("--confidence needs --noise")
     try:
         return _run(options)
     except _Failure as failure:
@@ -82,11 +85,13 @@ def _run(options: argparse.Namespace) -> int:
     subject = options.files[0] if len(options.files) == 1 else "the matrices"
     with _about(subject), warnings.catch_warnings(), _progress() as callback:
         warnings.simplefilter("ignore", ConvergenceWarning)  # It is in the report.
-        callbacks = _callbacks(options.sigma)
+        callbacks = _callbacks(options)
         if verdicts.looks_unrelated(equalize(Family.checked(matrices, None))):
             print(_UNRELATED, flush=True)
         result = joint_schur(matrices, certificates=callbacks, callback=callback)
         sigma = None if options.sigma == "estimate" else options.sigma
+        if options.noise is not None:
+            sigma = options.noise * len(result.point)
         eig = joint_eig(matrices, sigma=sigma) if options.eig else None
         arrays = output.named_arrays(result, eig)
         report = output.report(result, eig, arrays)
@@ -174,11 +179,25 @@ def _parser() -> argparse.ArgumentParser:
         "--eig", action="store_true", help="add joint_eig's estimates and error bars"
     )
     parser.add_argument("--output", type=Path, help="write the result as .npz or .mat")
-    parser.add_argument(
+    level = parser.add_mutually_exclusive_group()
+    level.add_argument(
         "--sigma",
         type=_sigma,
         help="print error bounds for noise of at most this Frobenius norm on each "
         "matrix, or for an estimate of it with --sigma estimate",
+    )
+    level.add_argument(
+        "--noise",
+        type=float,
+        metavar="S",
+        help="print error bounds for independent Gaussian noise of this standard "
+        "deviation on each entry",
+    )
+    parser.add_argument(
+        "--confidence",
+        type=float,
+        metavar="P",
+        help="the probability that the bounds of --noise all hold; 0.99 by default",
     )
     return parser
 
@@ -192,8 +211,10 @@ def _sigma(text: str) -> float | str:
         ) from None
 
 
-def _callbacks(sigma: float | str | None) -> list[Any]:
-    if sigma is None:
+def _callbacks(options: argparse.Namespace) -> list[Any]:
+    if (noise := options.noise) is not None:
+        return [Enclosure(noise=noise, confidence=options.confidence, clusters=True)]
+    if options.sigma is None:
         return []
-    level = None if sigma == "estimate" else sigma
+    level = None if options.sigma == "estimate" else options.sigma
     return [Enclosure(level, clusters=True), Sharp(level), APosteriori(level)]

@@ -39,6 +39,11 @@ def report(result: SchurResult, eig: EigResult | None, arrays: dict[str, Any]) -
         f"iterations: {result.status.message}",
         *(_bound_lines(b, result.eigenvalues) for b in result.certificates.values()),
     ]
+    if any(bound.estimated for bound in result.certificates.values()):
+        lines.append(
+            "An estimated sigma misses most sampling error; for matrices estimated "
+            "from samples, use joint_eig's replicates."
+        )
     if eig is not None:
         lines += [
             f"Estimates by joint_eig ({eig.method}; {eig.status}), columns as above:",
@@ -89,6 +94,8 @@ def _eig_arrays(result: SchurResult, eig: EigResult) -> dict[str, Any]:
 
 def _bound_lines(bound: Bound, eigenvalues: Array) -> str:
     kind = f"{bound.kind}, estimated noise" if bound.estimated else bound.kind
+    if confidence := getattr(bound, "confidence", None):
+        kind += f", confidence {confidence}"
     if not bound.valid:
         return f"{bound.name} ({kind}): no bound: {bound.reason}"
     # A certificate may have its own centers, and we print the diagonals.

@@ -1,7 +1,8 @@
 """Read off the commutators how much of the noise is relative to each entry.
 
 Printed digits, single precision and products of measured factors leave errors in
-proportion to each entry. The model gives entry (i, j) the variance ``a²|M_ij|² + b²``.
+proportion to each entry. The model gives entry (i, j) the variance ``a²|M_ij|² + b²``,
+unless it is zero.
 """
 
 from typing import NamedTuple
@@ -18,8 +19,8 @@ SINGULAR = (
     "eigenvalues are not determined; pass rank='auto', or the rank, to drop a null "
     "space that they share, or use a solver for singular pencils"
 )
-# The ratios b / a that are tried. The last stands for even noise.
-_RATIOS = np.append(10.0 ** np.arange(-18, 1), 1e3)
+# The ratios b / a that are tried. The last stands for even noise, on the zeros too.
+_RATIOS = np.append(10.0 ** np.arange(-18, 2), 1e3)
 # Even noise reaches this deviance once in 10⁵ times, by a χ² of one degree of freedom.
 _CLEARLY = 20.0
 # The true ratio reaches this one once in twenty times.
@@ -55,7 +56,9 @@ def entry_noise(slices: Slices) -> EntryNoise | None:
     of_even = commutators.variances(np.ones(slices.errors.shape) * is_inexact)
     # Entries that no noise can reach say nothing.
     is_used = of_even > 0
-    shapes = of_entries[is_used] + _RATIOS[:, None] ** 2 * of_even[is_used] + 1e-290
+    of_nonzero = commutators.variances((slices.entries != 0) * is_inexact * 1.0)
+    shapes = of_entries[is_used] + _RATIOS[:, None] ** 2 * of_nonzero[is_used] + 1e-290
+    shapes[-1] = _RATIOS[-1] ** 2 * of_even[is_used]
     levels = (energies[is_used] / shapes).mean(axis=1)
     deviances = np.log(shapes).sum(axis=1) + is_used.sum() * np.log(levels)
     # Only N − 1 of the commutators are independent, and their entries go in pairs.
@@ -66,7 +69,10 @@ def entry_noise(slices: Slices) -> EntryNoise | None:
     fits = share * (deviances - deviances[best]) <= _PLAUSIBLY
     best = np.flatnonzero(fits)[-1] if is_clear else -1
 
-    is_reached = of_entries > (_RATIOS[best] ** 2 * of_even if is_clear else 0)
+    # The level rests on the entries where its larger part, a or b, prevails.
+    is_reached = of_entries > (
+        _RATIOS[best] ** 2 * of_nonzero if _RATIOS[best] < 0.1 else 0
+    )
     freedom = max(share * is_reached.sum(), 1)
     # Noise reaches all entries alike. Where most are exact, the rest are structure.
     is_noise = (energies > explained)[is_reached].sum() > 0.6 * is_reached.sum()

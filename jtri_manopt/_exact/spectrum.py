@@ -49,7 +49,10 @@ def find_spectrum(given: Slices, rng: np.random.Generator) -> Form:
     # Where the errors are even, a Newton step gains less than a digit on LAPACK.
     is_graded = form.errors.min() < slices.errors.max() / 30
     if is_graded or slices.count > 1 or not slices.is_standard:
-        form = _refined(slices, form, [members for members, _ in parts])
+        # A step leaves the square of the error, which under noise needs more steps.
+        is_noisy = slices.count > 1 and slices.errors.max() > EPS**0.5
+        for _ in range(3 if is_noisy else 1):
+            form = _refined(slices, form, [members for members, _ in parts])
     if np.isrealobj(slices.entries) and not form.right.imag.any():
         form = Form._make(np.ascontiguousarray(field.real) for field in form)
     return form.in_units(units)

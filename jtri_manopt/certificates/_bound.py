@@ -60,20 +60,26 @@ def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> flo
 class NoiseLevel:
     """A checked ``sigma`` argument: a number, one per matrix, or None to estimate."""
 
+    _argument = "sigma"
+
     def __init__(self, sigma: ArrayLike | None, estimated: bool = False) -> None:
+        name = self._argument
         self._freedom = freedom_of(sigma)
         self.estimated = bool(estimated) or sigma is None or self._freedom is not None
-        self._given = None if sigma is None else checks.as_nonnegative(sigma, "sigma")
+        self._given = None if sigma is None else checks.as_nonnegative(sigma, name)
         if self._given is not None and self._given.ndim > 1:
             raise ValueError(
-                f"sigma must be a number or have shape (N,), got {self._given.shape}"
+                f"{name} must be a number or have shape (N,), got {self._given.shape}"
             )
 
     @property
     def assumption(self) -> str:
         """What a certificate takes on trust about the noise."""
         if self.estimated:
-            return "the noise is independent across entries, and as large as estimated"
+            return (
+                "the noise is independent across entries, and as large as estimated; "
+                "sampling error is not, and needs joint_eig's replicates"
+            )
         return "the noise on each matrix has Frobenius norm at most sigma"
 
     def levels(self, frame: Frame) -> tuple[Array, Array]:
@@ -84,15 +90,20 @@ class NoiseLevel:
         levels = self._levels(frame)
         if not self.estimated:
             return levels, levels
+        marked = self._marked(levels.copy(), frame)
+        return marked, levels * upper_limit_factor(marked.freedom)
+
+    def _marked(self, levels: Array, frame: Frame) -> Any:
         freedom = self._freedom or frame.family.freedom or math.inf
-        return estimated(levels.copy(), freedom), levels * upper_limit_factor(freedom)
+        return estimated(levels, freedom) if self.estimated else levels
 
     def _levels(self, frame: Frame) -> Array:
         weights = frame.family.weights
         if self._given is not None and (self._given.ndim or not self.estimated):
             if self._given.shape not in ((), weights.shape):
                 raise ValueError(
-                    f"sigma has {len(self._given)} entries for {len(weights)} matrices"
+                    f"{self._argument} has {len(self._given)} entries for "
+                    f"{len(weights)} matrices"
                 )
             return np.broadcast_to(self._given, weights.shape)
         level = _sigma_from_residual(frame) if self._given is None else self._given
@@ -151,7 +162,7 @@ class BoundCallback(abc.ABC, Generic[AnyBound]):
     """A callback that turns failed conditions into a record with infinite bounds."""
 
     name: ClassVar[str]
-    _kind: ClassVar[Kind] = "first-order"
+    _kind: Kind = "first-order"
     _record: type[AnyBound]
 
     def __init__(
@@ -169,7 +180,7 @@ class BoundCallback(abc.ABC, Generic[AnyBound]):
     def _certify(
         self, problem: JointTriangularization, result_or_point: Any
     ) -> AnyBound:
-        downgraded = self._noise.estimated and self._kind == "rigorous"
+        downgraded = self._noise.estimated and self._kind != "first-order"
         dropped = (FIRST_ORDER,) if self._kind == "first-order" else ()
         fields: dict[str, Any] = {
             "name": self.name,

@@ -1,33 +1,34 @@
-"""Rigorous boxes around the joint eigenvalues.
-
-The proof holds for any basis ``V``. This file looks for one that makes the boxes small.
-"""
+"""Proved boxes around the joint eigenvalues: which theorems to apply, and to what."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.spatial.distance import squareform
+from scipy.linalg import matrix_balance
 
 from jtri_manopt._base.checks import as_numbers
 from jtri_manopt._base.linalg import (
     Array,
     adjoint,
+    each_of_order_one,
+    graded_orthonormal_factor,
     orthonormal_factor,
     safe_norm,
-    squared_gaps,
     squared_norm,
 )
-from jtri_manopt._triangular import Eigenbasis as ApproximateEigenbasis
-from jtri_manopt._triangular import SchurModel, stacks, triangular_eigenvectors
+from jtri_manopt._triangular import (
+    EVEN,
+    full_balance,
+)
 from jtri_manopt.certificates import _proof
-from jtri_manopt.certificates._bound import Bound, BoundCallback
+from jtri_manopt.certificates._bases import block_bases, eigenvector_basis
+from jtri_manopt.certificates._bound import COMMUTING, Bound, BoundCallback
 from jtri_manopt.certificates._contraction import contracted
 from jtri_manopt.certificates._frame import (
     BASIN_RADIUS,
@@ -35,17 +36,24 @@ from jtri_manopt.certificates._frame import (
     UNRESOLVED,
     Frame,
     NotApplicable,
+    TooLittleNoise,
     check_noise_level,
     point_of,
 )
+from jtri_manopt.certificates._pairing import NoiseShares, Pairing, are_apart, pair_up
 from jtri_manopt.certificates._proof import Eigenbasis, Partition, ScaledFamily
+from jtri_manopt.certificates._random_noise import RandomNoise
+from jtri_manopt.certificates._record import Kind
 from jtri_manopt.optimizers import is_near_rounding, preconditioned_slope
+from jtri_manopt.problem import JointTriangularization
 
-_NEWTON_STEPS = 4
-# A block basis needs more steps, as each corrects one link of a Jordan chain.
-_BLOCK_STEPS = 8
-# The single-linkage tree is cut at this many places, where its heights jump the most.
-_GROUPINGS = 4
+_SPECTRAL = "the noise on each matrix has spectral norm at most sigma"
+_FOR_ALPHA = "for alpha, sigma bounds the Frobenius norm too"
+_SCALING = (
+    "the matrices are badly scaled, so that noise of this size swamps their small "
+    "entries; change units as scipy.linalg.matrix_balance does, and state the noise "
+    "in those"
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -67,10 +75,14 @@ class EnclosureBound(Bound):
     labels : ndarray of int, shape (d,), or None if not valid
         Boxes with one label form a cluster. It has as many true eigenvalues as boxes,
         and each of its boxes holds them all.
+    confidence : float or None
+        With ``noise``, the probability that all bounds hold together. ``sigma`` is then
+        the bound on the Frobenius norm that the noise implies.
     """
 
     margin: float = 0.0
     labels: Array | None = None
+    confidence: float | None = None
 
 
 class Enclosure(BoundCallback[EnclosureBound]):
@@ -81,101 +93,263 @@ class Enclosure(BoundCallback[EnclosureBound]):
     Parameters
     ----------
     sigma : float or array_like, shape (N,), optional
-        A bound on the Frobenius distance of each matrix, as stored, from the true
-        one. If it is omitted, or is one of this package's estimates, the kind is
-        "numerical".
+        A bound on the Frobenius distance of each matrix, as stored, from the true one.
+        A bound on the spectral norm is enough where the record's ``assumptions`` say
+        so. Zero covers a few roundings of each entry, and not the errors of a longer
+        computation. If it is omitted, or is one of this package's estimates, the kind
+        is "numerical". Such boxes often miss on matrices estimated from samples, which
+        need the ``replicates`` of `jtri_manopt.joint_eig`.
+    noise : float or array_like, shape (N,), optional
+        In place of ``sigma``: the standard deviation of each entry's noise, which must
+        be independent and Gaussian. Sub-Gaussian noise of this scale will do too. The
+        kind is then "probabilistic".
+    confidence : float, optional
+        With ``noise``: the probability that all bounds hold together, by default 0.99.
     clusters : bool
         Group the eigenvalues that cannot be told apart, instead of declining.
     estimated : bool
-        Say that ``sigma`` is an estimate, and no bound. It is then raised to its 99%
+        Say that the level is an estimate, and no bound. It is then raised to its 99%
         upper confidence limit, and the record is never rigorous. Pass it for an
         estimate that went through arithmetic, ``float`` or JSON, which drop its mark.
     """
 
     name = "enclosure"
-    _kind = "rigorous"
+    _kind: Kind = "rigorous"
     _record = EnclosureBound
 
     def __init__(
         self,
         sigma: ArrayLike | None = None,
         *,
+        noise: ArrayLike | None = None,
+        confidence: float | None = None,
         clusters: bool = False,
         estimated: bool = False,
     ) -> None:
         super().__init__(sigma, estimated=estimated)
         self._clusters = clusters
+        if noise is None:
+            if confidence is not None:
+                raise ValueError("confidence needs noise, the deviation of one entry")
+            return
+        if sigma is not None:
+            raise ValueError("give either sigma or noise, not both")
+        confidence = 0.99 if confidence is None else confidence
+        self._noise = RandomNoise(noise, confidence, estimated)
+        self._kind = "probabilistic"
 
+    def _certify(
+        self, problem: JointTriangularization, result_or_point: Any
+    ) -> EnclosureBound:
+        record, noise = super()._certify(problem, result_or_point), self._noise
+        if not isinstance(noise, RandomNoise):
+            return record
+        return replace(
+            record,
+            confidence=None if noise.estimated else noise.confidence,
+            reason=record.reason.replace("sigma is", "noise is"),
+        )
+
+    # An overflow gives inf or NaN, and those fail every test of the proofs.
+    @np.errstate(all="ignore")
     def _bound(
         self, frame: Frame, levels: Array, result_or_point: Any
     ) -> dict[str, Any]:
-        levels = frame.with_rounding(levels)  # Then sigma=0 suits computed data.
-        # An overflow gives inf or NaN, and those fail every test below.
-        with np.errstate(all="ignore"):
-            family = ScaledFamily(frame.family.matrices, levels)
-            find = _finest_clusters if self._clusters else _singletons
-            basis, parts = find(family, frame, levels)
-            radius, tilt = _proof.radii(basis, parts)
-            center, radius, hull = family.boxes(basis.diagonals, radius)
-            if np.isfinite(hull).all() and not _proof.holds_no_other(
-                basis, parts, hull
-            ):
-                raise NotApplicable("two eigenvalues are only a few roundings apart")
-            alpha = np.inf
-            if _cluster_count(parts) == frame.size:
-                # The frame's point was repaired, and the claim is about the given one.
-                point = as_numbers(point_of(result_or_point), "the point")
-                point = point.astype(frame.point.dtype)
-                moved = _proof.displacement(basis, parts.reach, tilt)
-                alpha = contracted(family, point, _proof.distance(basis, point, moved))
-        boxes = {"center": center, "radius": radius, "labels": parts.labels}
-        return boxes | {"alpha": alpha, "margin": parts.margin}
+        # The frame's point was repaired, and the claim is about the given one.
+        point = as_numbers(point_of(result_or_point), "the point")
+        point, noise = point.astype(frame.point.dtype), self._noise
+        if isinstance(noise, RandomNoise):
+            bounds = _Noise(levels, levels, noise.shares(frame))
+            return self._best(frame, bounds, point)[0]
+        try:
+            fields, is_paired = self._best(frame, _Noise(levels, levels), point)
+            extra = (_FOR_ALPHA,) if fields["alpha"] < np.inf else ()
+        except TooLittleNoise:
+            if noise.estimated or not _may_be_spectral(frame, levels):
+                raise
+            # It is no bound on the Frobenius norm, but may be one on the spectral norm.
+            norms = np.nextafter(frame.size**0.5, np.inf) * levels
+            fields = self._best(frame, _Noise(norms, levels), point)[0]
+            is_paired, extra = True, ()
+        if is_paired and not noise.estimated:
+            fields["assumptions"] = (COMMUTING, _SPECTRAL, *extra)
+        return fields
+
+    def _best(
+        self, frame: Frame, noise: _Noise, point: Array
+    ) -> tuple[dict[str, Any], bool]:
+        """Enclose the family as given and as balanced, and keep the better boxes."""
+        enclose = partial(_enclose, may_merge=self._clusters)
+        balanced, stretch = _balanced(frame)
+        if balanced is None:
+            return enclose(frame, noise, point)
+        found, magnified = [], stretch * noise.norms
+        with suppress(NotApplicable):
+            found.append(enclose(balanced, _Noise(magnified, magnified)))
+        try:
+            found.append(enclose(frame, noise, point))
+        except TooLittleNoise:
+            if noise.norms.any() or not found:
+                raise
+        except NotApplicable:
+            if not found:
+                _blame_scaling(frame, balanced, noise)
+                raise
+        fields, is_paired = max(found, key=lambda each: _merit(each[0]))
+        # A distance is one in the given coordinates.
+        is_simple = fields["labels"].max() == frame.size - 1
+        alpha = found[-1][0]["alpha"] if is_simple else np.inf
+        return fields | {"alpha": alpha}, is_paired
+
+
+class _Noise(NamedTuple):
+    """Bounds on the Frobenius norms, (N,), and the levels that the shares are of."""
+
+    norms: Array
+    levels: Array
+    shares: NoiseShares = NoiseShares()
+
+
+def _may_be_spectral(frame: Frame, levels: Array) -> bool:
+    """Test whether the residuals' spectral norms are within these, (N,), in all.
+
+    The lower triangle of a large Gaussian matrix has √e / 2 of its norm.
+    """
+    try:
+        lower = np.tril(frame.minimum.rotated.swapaxes(0, 1), -1)
+    except NotApplicable:
+        return False
+    residual = np.linalg.norm(np.linalg.norm(lower, 2, axis=(1, 2)))
+    return bool(residual <= frame.weighted_norm(levels))
+
+
+def _merit(fields: dict[str, Any]) -> tuple[int, float]:
+    return fields["labels"].max(), -np.log(fields["radius"]).sum()
+
+
+def _balanced(frame: Frame) -> tuple[Frame | None, float]:
+    """Return a graded family in even units, and the most that this magnifies noise."""
+    matrices = frame.family.matrices
+    balance = full_balance(np.abs(matrices))
+    # The proof's rounding terms go with the norms, which one more pass still lowers.
+    graded = each_of_order_one(matrices * (balance / balance[:, None]))
+    sizes = np.abs(graded).sum(axis=0)
+    if np.isfinite(sizes).all():
+        balance = balance * matrix_balance(sizes, permute=False, separate=True)[1][0]
+    stretch, ratios = balance.max() / balance.min(), balance / balance[:, None]
+    # Powers of two round nothing, unless an entry leaves the range of the numbers.
+    if stretch < EVEN or not np.array_equal(matrices * ratios / ratios, matrices):
+        return None, 1.0
+    problem = JointTriangularization(matrices * ratios, frame.family.weights)
+    point = graded_orthonormal_factor(frame.point / balance[:, None])
+    return Frame(problem, point), stretch
+
+
+def _blame_scaling(frame: Frame, balanced: Frame, noise: _Noise) -> None:
+    """Raise if the same share of noise would do no harm in even units."""
+    levels = noise.norms * np.nan_to_num(balanced.matrix_norms / frame.matrix_norms)
+    try:
+        _enclose(balanced, _Noise(levels, levels))
+    except TooLittleNoise:
+        pass
+    except NotApplicable:
+        return
+    raise NotApplicable(_SCALING) from None
+
+
+def _enclose(
+    frame: Frame, noise: _Noise, point: Array | None = None, may_merge: bool = False
+) -> tuple[dict[str, Any], bool]:
+    """Return the record's fields, and whether Theorem 8 has proved the count."""
+    levels = frame.with_rounding(noise.norms)
+    family = ScaledFamily(frame.family.matrices, levels)
+    floors = frame.with_rounding(np.zeros_like(levels)) / family.scale
+    pair = partial(_paired, family, noise.levels / family.scale, noise.shares, floors)
+    find = _finest_clusters if may_merge else _singletons
+    basis, parts, pairing = find(family, frame, levels, pair)
+    radius, alpha, is_paired = pairing.radius, np.inf, pairing.margin > 1
+    if parts.margin > 1:
+        counted, tilt = _proof.radii(basis, parts)
+        radius = np.minimum(radius, counted) if is_paired else counted
+        if point is not None and _cluster_count(parts) == frame.size:
+            moved = _proof.displacement(basis, parts.reach, tilt)
+            alpha = contracted(family, point, _proof.distance(basis, point, moved))
+    center, radius, hull = family.boxes(basis.diagonals, radius)
+    is_clear = is_paired or _proof.holds_no_other(basis, parts, hull)
+    if np.isfinite(hull).all() and not is_clear:
+        raise NotApplicable("two eigenvalues are only a few roundings apart")
+    boxes = {"center": center, "radius": radius, "labels": parts.labels}
+    margin = float(np.fmax(parts.margin, pairing.margin))
+    return boxes | {"alpha": alpha, "margin": margin}, is_paired
+
+
+def _paired(
+    family: ScaledFamily,
+    levels: Array,
+    shares: NoiseShares,
+    floors: Array,
+    basis: Eigenbasis,
+) -> Pairing:
+    """Apply Theorem 8, and withhold boxes that would meet as they are stored."""
+    pairing = pair_up(basis, levels, shares, floors)
+    if are_apart(basis, family.boxes(basis.diagonals, pairing.radius)[2]):
+        return pairing
+    return pairing._replace(margin=min(pairing.margin, 1.0))
 
 
 def _singletons(
-    family: ScaledFamily, frame: Frame, levels: Array
-) -> tuple[Eigenbasis, Partition]:
-    advice = "Enclosure(sigma, clusters=True) encloses close eigenvalues together"
+    family: ScaledFamily,
+    frame: Frame,
+    levels: Array,
+    pair: Callable[[Eigenbasis], Pairing],
+) -> tuple[Eigenbasis, Partition, Pairing]:
+    advice = "clusters=True encloses close eigenvalues together"
     try:
-        basis = _eigenvector_basis(family, frame.model)
+        basis = eigenvector_basis(family, frame.model)
     except NotApplicable as error:
         raise NotApplicable(f"{error}; {advice}") from None
     turn = orthonormal_factor(adjoint(frame.point) @ basis.vectors)
     _check_noise_level(frame, levels, frame.point @ turn)
     if squared_norm(np.tril(turn, -1)) > BASIN_RADIUS**2 / 2:
         raise NotApplicable(f"{OUTSIDE_BASIN}; or else {UNRESOLVED}; {advice}")
-    parts = _proof.partition(basis, may_merge=False)
-    if not parts.margin > 1:
+    parts, pairing = _proof.partition(basis, may_merge=False), pair(basis)
+    if not (margin := np.fmax(parts.margin, pairing.margin)) > 1:
         raise NotApplicable(
-            f"{UNRESOLVED} (margin {max(parts.margin, 0):.2g}; the proof needs more "
+            f"{UNRESOLVED} (margin {max(margin, 0):.2g}; the proof needs more "
             f"than 1); {advice}"
         )
-    return basis, parts
+    return basis, parts, pairing
 
 
 def _finest_clusters(
-    family: ScaledFamily, frame: Frame, levels: Array
-) -> tuple[Eigenbasis, Partition]:
+    family: ScaledFamily,
+    frame: Frame,
+    levels: Array,
+    pair: Callable[[Eigenbasis], Pairing],
+) -> tuple[Eigenbasis, Partition, Pairing]:
     """Return the basis that proves the most clusters, and then has the least noise."""
-    found = []
+    found, unpaired = [], Pairing(np.full(frame.eigenvalues.shape, np.inf), 0.0)
     with suppress(NotApplicable):
-        basis = _eigenvector_basis(family, frame.model)
+        basis = eigenvector_basis(family, frame.model)
         found.append((basis, _proof.partition(basis, may_merge=True)))
+    if found and (pairing := pair(basis)).margin > 1:
+        _check_noise_level(frame, levels, orthonormal_factor(basis.vectors))
+        return basis, _proof.partition(basis, may_merge=False), pairing
     if frame.size > 1 and not (found and _cluster_count(found[0][1]) == frame.size):
-        for basis in _block_bases(family, frame.model):
+        for basis in block_bases(family, frame.model):
             found.append((basis, _proof.partition(basis, may_merge=True)))
     found = [(basis, parts) for basis, parts in found if parts.margin > 1]
     if not found:
         raise NotApplicable("a term of the proof overflows")
     basis, parts = max(
         found,
-        key=lambda pair: (
-            _cluster_count(pair[1]),
-            -np.log(pair[0].perturbations).sum(),
+        key=lambda each: (
+            _cluster_count(each[1]),
+            -np.log(each[0].perturbations).sum(),
         ),
     )
     _check_noise_level(frame, levels, orthonormal_factor(basis.vectors))
-    return basis, parts
+    return basis, parts, unpaired
 
 
 def _cluster_count(parts: Partition) -> int:
@@ -195,100 +369,3 @@ def _check_noise_level(frame: Frame, levels: Array, flag: Array) -> None:
     if model.cost**0.5 > noise and not is_near_rounding(model):
         model = family.linearize(flag)
         check_noise_level(model.move(-preconditioned_slope(model, 0.0)), noise)
-
-
-def _eigenvector_basis(family: ScaledFamily, model: SchurModel) -> Eigenbasis:
-    """Take the triangles' eigenvectors, and Newton steps for as long as they pay."""
-    vectors = model.point @ triangular_eigenvectors(
-        model.rotated, _floored_squared_gaps(model)
-    )
-    basis = Eigenbasis(family, _balanced(vectors))
-    for _ in range(_NEWTON_STEPS):
-        moved = basis.vectors + basis.vectors @ _newton_step(basis)
-        try:
-            trial = Eigenbasis(family, _balanced(moved))
-        except NotApplicable:
-            break
-        before = squared_norm(basis.weights * basis.perturbations)
-        after = squared_norm(basis.weights * trial.perturbations)
-        if after < before:
-            basis = trial
-        if not after < 0.8 * before:
-            break
-    return basis
-
-
-def _block_bases(family: ScaledFamily, model: SchurModel) -> Iterator[Eigenbasis]:
-    """Yield bases of invariant subspaces, for several guesses at the clusters."""
-    distances = np.sqrt(squared_gaps(stacks.diagonals(model.rotated)))
-    tree = linkage(squareform(distances, checks=False), "single")
-    heights = tree[:, 2] + np.sqrt(_floored_squared_gaps(model).min())
-    jumps = np.append(heights[1:] / heights[:-1], 0)
-    for last in {*np.argsort(-jumps)[:_GROUPINGS].tolist(), len(tree) - 1}:
-        labels = fcluster(tree, tree[last, 2], "distance")
-        with suppress(NotApplicable, np.linalg.LinAlgError):
-            ungraded = Eigenbasis(family, _block_vectors(model, labels))
-            yield ungraded
-            scales = _column_scales(ungraded, labels)
-            if (scales != 1).any():
-                for power in (0.7, 1.0):
-                    yield Eigenbasis(family, ungraded.vectors * scales**power)
-
-
-def _floored_squared_gaps(model: SchurModel) -> Array:
-    floor = (model.cost + model.rounding**2) / len(model.point) ** 2 or 1.0
-    return squared_gaps(stacks.diagonals(model.rotated)) + floor
-
-
-def _balanced(vectors: Array, same: Array | None = None) -> Array:
-    """Make each column, or each cluster, as long as its rows of the inverse."""
-    try:
-        rows = np.linalg.norm(np.linalg.inv(vectors), axis=1)
-    except np.linalg.LinAlgError:
-        raise NotApplicable(UNRESOLVED) from None
-    rows = rows if same is None else (same * rows).max(axis=1)
-    return vectors * np.sqrt(rows / np.linalg.norm(vectors, axis=0))
-
-
-def _newton_step(basis: Eigenbasis) -> Array:
-    """Return the ``E`` for which ``V (I + E)`` cancels most of the ``G_n``."""
-    weighted = basis.weights[:, None] * basis.diagonals
-    rest = basis.rest.transpose(1, 0, 2)
-    pull = stacks.gap_weighted(rest, basis.weights[:, None] * weighted)
-    # In these units the perturbations have size 1, which guards small gaps.
-    return -pull / (squared_gaps(weighted) + 1e-2)
-
-
-def _block_vectors(model: SchurModel, labels: Array) -> Array:
-    """Return orthonormal columns for each cluster, in the order of its flag."""
-    same = labels[:, None] == labels
-    vectors = triangular_eigenvectors(
-        model.rotated, np.where(same, np.inf, _floored_squared_gaps(model))
-    )
-    for _ in range(_BLOCK_STEPS):
-        basis = ApproximateEigenbasis(model.rotated, vectors)
-        step = basis.correction(labels)
-        vectors = basis.vectors + basis.vectors @ step
-        if not squared_norm(step) > 1e-8 * model.cost / (model.energy or 1.0):
-            break
-    for label in np.flatnonzero(np.bincount(labels) > 1):
-        vectors[:, labels == label] = np.linalg.qr(vectors[:, labels == label])[0]
-    return _balanced(model.point @ vectors, same)
-
-
-def _column_scales(basis: Eigenbasis, labels: Array) -> Array:
-    """Return column scales, (d,), that trade a Jordan block's coupling for noise.
-
-    Scales ``εᵏ`` shrink the coupling by ``ε``, and magnify the noise by ``ε¹⁻ᵐ``.
-    """
-    scales = np.ones(len(labels))
-    weights = 1 / basis.perturbations
-    noise = basis.norm * basis.inverse_norm * np.linalg.norm(weights * basis.levels)
-    for label in np.flatnonzero(np.bincount(labels) > 1):
-        members = np.flatnonzero(labels == label)
-        blocks = weights[:, None, None] * basis.rest[:, members[:, None], members]
-        coupling, size = np.linalg.norm(np.triu(blocks)), len(members)
-        ratio = (size - 1) * (noise + np.linalg.norm(np.tril(blocks))) / coupling
-        if ratio < 1:
-            scales[members] = ratio ** ((np.arange(size) - (size - 1) / 2) / size)
-    return scales

@@ -56,6 +56,10 @@ UNRESOLVED = (
 )
 
 
+class TooLittleNoise(NotApplicable):
+    """The residual is more than the stated noise can leave."""
+
+
 class LowerOperator:
     """A symmetric operator on strictly lower (d, d) arrays, over the reals.
 
@@ -231,7 +235,7 @@ def check_noise_level(model: SchurModel, noise: float) -> None:
     noise = max(noise, model.rounding)
     surplus = model.cost - noise * noise * (1 + 1e-5)
     if surplus > 0 and model.is_within(surplus / _UNDERESTIMATE):
-        raise NotApplicable(
+        raise TooLittleNoise(
             f"sigma is too small: the residual here is {model.cost**0.5 / noise:.3g} "
             "times what such noise can leave (or no commuting family lies near this "
             "point, which is then outside the basin, or real where it must be complex)"

@@ -178,24 +178,29 @@ class Partition(NamedTuple):
     margin: float
 
 
+def distances(basis: Eigenbasis) -> Array:
+    """Bound each ``|δ_k − δ_j|_t`` from below, (d, d)."""
+    rounding, points = basis.rounding, basis.weights[:, None] * basis.diagonals
+    blur = rounding.up(2 * rounding.eps * rounding.norm(points, axis=0).max())
+    return rounding.down(rounding.down(np.sqrt(squared_gaps(points))) - blur)
+
+
 def partition(basis: Eigenbasis, may_merge: bool) -> Partition:
     """Return the single centres, or else merge them until Theorem 1 applies."""
     rounding, size = basis.rounding, len(basis.vectors)
     reach = rounding.norm(basis.weights * basis.perturbations)
-    points = basis.weights[:, None] * basis.diagonals
-    blur = rounding.up(2 * rounding.eps * rounding.norm(points, axis=0).max())
-    distances = rounding.down(rounding.down(np.sqrt(squared_gaps(points))) - blur)
-    labels = np.arange(size)
+    is_complex = basis.diagonals[basis.weights > 0].imag.any()
+    labels, apart = np.arange(size), distances(basis)
     while True:
         same = labels[:, None] == labels
         members = same.sum(axis=1)
-        constants = np.minimum(members + 1, size) if points.imag.any() else 2
+        constants = np.minimum(members + 1, size) if is_complex else 2
         needed = rounding.up((1 + np.sqrt(constants)) * reach) * np.ones(size)
-        is_close = ~same & ~(distances > needed[:, None])
+        is_close = ~same & ~(apart > needed[:, None])
         if not (may_merge and is_close.any()):
             break
         labels = connected_components(same | is_close, directed=False)[1]
-    nearest = np.where(same, np.inf, distances).min(axis=1)
+    nearest = np.where(same, np.inf, apart).min(axis=1)
     gaps = np.where(same, nearest, np.inf).min(axis=1)
     return Partition(labels, gaps, reach, float((gaps / needed).min()))
 

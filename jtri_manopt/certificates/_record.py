@@ -14,7 +14,7 @@ from jtri_manopt._base.records import record_of
 from jtri_manopt._base.summary import Summarized
 
 Record = TypeVar("Record", bound="Certificate")
-Kind: TypeAlias = Literal["first-order", "rigorous", "numerical"]
+Kind: TypeAlias = Literal["first-order", "rigorous", "probabilistic", "numerical"]
 
 
 class CertificateError(Exception):
@@ -40,9 +40,10 @@ class Certificate(Summarized):
     Attributes
     ----------
     name : str
-    kind : {"first-order", "rigorous", "numerical"}
+    kind : {"first-order", "rigorous", "probabilistic", "numerical"}
         A first-order bound drops the terms of second order in the noise: it is an
         estimate. A rigorous one is proved from the assumptions, rounding included.
+        A probabilistic one is proved too, to hold with a stated confidence.
         A numerical one is a computed diagnostic.
     valid : bool
         Whether its conditions hold. If not, its bounds are infinite.
