@@ -38,7 +38,7 @@ class Check:
         tolerances: Array,
     ) -> None:
         self._slices, self._tolerances = slices, tolerances
-        self._errors = np.nan_to_num(errors)
+        self._reach = REACH * np.nan_to_num(errors)
         self.values, self.vectors = values.copy(), vectors.copy()
         self.labels = labels.copy()
         self.residuals = residuals(slices, self.values, vectors)
@@ -74,7 +74,7 @@ class Check:
             order = partners(self.values, values)
             # A value stays if it is known better, unless its vector is hopeless.
             is_hopeless = self.residuals.max(axis=0) > HOPELESS
-            is_near = np.abs(values[:, order] - self.values) <= self._errors
+            is_near = np.abs(values[:, order] - self.values) <= self._reach
             values = np.where(is_near | is_hopeless, values[:, order], self.values)
             for members in self._failing():
                 if len(members) == 1 or is_hopeless[members].any():
@@ -92,12 +92,7 @@ class Check:
             along, lengths = np.linalg.qr(b @ vectors)
             # The value takes up what lies along B x, as far as its error allows.
             sizes = self._tolerances[..., None] * (1 + np.abs(value))
-            freedom = (
-                REACH
-                * self._errors[:, members[:1], None]
-                * np.abs(lengths).max()
-                / sizes
-            )
+            freedom = self._reach[:, members[:1], None] * np.abs(lengths).max() / sizes
             firmness = 1 / np.hypot(1, freedom)
             rows = (entries[:-1] - value * b) * (self._tolerances.min() / sizes)
             rows = np.vstack(rows - (1 - firmness) * along @ (adjoint(along) @ rows))

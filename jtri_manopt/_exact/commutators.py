@@ -12,7 +12,7 @@ from scipy.special import chdtri, stdtrit
 
 from jtri_manopt._base.linalg import Array, identity, patternless, squared_modulus
 from jtri_manopt._exact.slices import Slices, sure_inverse
-from jtri_manopt._triangular import FALSE_ALARM, fair_mixtures
+from jtri_manopt._triangular import FALSE_ALARM, Family, fair_mixtures
 
 SINGULAR = (
     "the pencil is singular: every mixture of the matrices and b is singular, so the "
@@ -55,7 +55,8 @@ def entry_noise(slices: Slices) -> EntryNoise | None:
     of_entries = commutators.variances(squared_modulus(slices.entries) * is_inexact)
     of_even = commutators.variances(np.ones(slices.errors.shape) * is_inexact)
     # Entries that no noise can reach say nothing.
-    is_used = of_even > 0
+    if not (is_used := of_even > 0).any():
+        return None
     of_nonzero = commutators.variances((slices.entries != 0) * is_inexact * 1.0)
     shapes = of_entries[is_used] + _RATIOS[:, None] ** 2 * of_nonzero[is_used] + 1e-290
     shapes[-1] = _RATIOS[-1] ** 2 * of_even[is_used]
@@ -81,6 +82,14 @@ def entry_noise(slices: Slices) -> EntryNoise | None:
     is_noise &= levels[best] < _UNRELATED * chdtri(freedom, 1 - FALSE_ALARM) / freedom
     level = levels[best] ** 0.5 * stdtrit(freedom, 0.975) / 1.96
     return EntryNoise(level, level * _RATIOS[best], bool(is_clear and is_noise))
+
+
+def has_nilpotent_commutators(slices: Slices) -> bool:
+    """Test for a sign of an exact common flag, which noise would have spoilt."""
+    slices = slices.normalized()[0]
+    divisor = np.tensordot(regular_mixture(slices), slices.entries, 1)
+    quotients = np.linalg.solve(divisor, slices.entries)
+    return Family(quotients).commutator_noise.is_exactly_nilpotent
 
 
 def regular_mixture(slices: Slices) -> Array:

@@ -22,10 +22,7 @@ from jtri_manopt._base.linalg import (
     safe_norm,
     squared_norm,
 )
-from jtri_manopt._triangular import (
-    EVEN,
-    full_balance,
-)
+from jtri_manopt._triangular import EVEN, full_balance
 from jtri_manopt.certificates import _proof
 from jtri_manopt.certificates._bases import block_bases, eigenvector_basis
 from jtri_manopt.certificates._bound import COMMUTING, Bound, BoundCallback
@@ -95,10 +92,10 @@ class Enclosure(BoundCallback[EnclosureBound]):
     sigma : float or array_like, shape (N,), optional
         A bound on the Frobenius distance of each matrix, as stored, from the true one.
         A bound on the spectral norm is enough where the record's ``assumptions`` say
-        so. Zero covers a few roundings of each entry, and not the errors of a longer
-        computation. If it is omitted, or is one of this package's estimates, the kind
-        is "numerical". Such boxes often miss on matrices estimated from samples, which
-        need the ``replicates`` of `jtri_manopt.joint_eig`.
+        so. Zero covers a few double-precision roundings of each entry, but not the
+        errors of a computation. If it is omitted, or is one of this package's
+        estimates, the kind is "numerical". Such boxes often miss on matrices estimated
+        from samples, which need the ``replicates`` of `jtri_manopt.joint_eig`.
     noise : float or array_like, shape (N,), optional
         In place of ``sigma``: the standard deviation of each entry's noise, which must
         be independent and Gaussian. Sub-Gaussian noise of this scale will do too. The

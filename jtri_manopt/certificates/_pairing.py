@@ -24,7 +24,7 @@ class NoiseShares(NamedTuple):
     on_value : float
         Bounds ``|w E_n v|``.
     on_vector : float
-        Bounds ``‖E_n v‖``.
+        Bounds ``‖E_n v‖`` and ``‖w E_n‖``.
     on_family : float
         Bounds ``√Σ_n ‖E_n v‖²`` and ``√Σ_n ‖w E_n‖²``.
     """

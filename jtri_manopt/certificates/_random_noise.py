@@ -48,7 +48,7 @@ class RandomNoise(NoiseLevel):
         count, size, whole = frame.family.count, frame.size, self._on_norm(frame)
         return NoiseShares(
             self._limit(1, count * size, _ON_VALUE) / whole,
-            self._limit(size, count * size, _ON_VECTOR) / whole,
+            self._limit(size, 2 * count * size, _ON_VECTOR) / whole,
             self._limit(count * size, 2 * size, _ON_FAMILY) / whole,
         )
 

@@ -101,7 +101,7 @@ def test_gaussian_risks_sum_to_less_than_is_allowed(size, count, level):
     whole = noise.levels(frame)[1][0]
     limits = whole * np.array([*noise.shares(frame), 1])
     terms = [1, size, count * size, size**2]
-    events = [count * size, count * size, 2 * size, count]
+    events = [count * size, 2 * count * size, 2 * size, count]
     assert scipy.stats.chi.sf(limits, terms) @ events < 1 - level
 
 
