@@ -54,10 +54,10 @@ def entry_noise(slices: Slices) -> EntryNoise | None:
     is_inexact = slices.errors.any(axis=(1, 2), keepdims=True)
     of_entries = commutators.variances(squared_modulus(slices.entries) * is_inexact)
     of_even = commutators.variances(np.ones(slices.errors.shape) * is_inexact)
-    # Entries that no noise can reach say nothing.
-    if not (is_used := of_even > 0).any():
-        return None
     of_nonzero = commutators.variances((slices.entries != 0) * is_inexact * 1.0)
+    # Entries that the noise cannot reach say nothing of its level.
+    if not (is_used := of_nonzero > 0).any():
+        return None
     shapes = of_entries[is_used] + _RATIOS[:, None] ** 2 * of_nonzero[is_used] + 1e-290
     shapes[-1] = _RATIOS[-1] ** 2 * of_even[is_used]
     levels = (energies[is_used] / shapes).mean(axis=1)
@@ -66,19 +66,17 @@ def entry_noise(slices: Slices) -> EntryNoise | None:
     share = min(slices.count - 1, 2) / len(energies) / 2
     best = int(deviances.argmin())
     is_clear = share * (deviances[-1] - deviances[best]) > _CLEARLY
+    is_clear |= of_even[~is_used].any()  # Even noise would have left no zeros.
     # Even noise can hide below the relative, so b is the largest that still fits.
     fits = share * (deviances - deviances[best]) <= _PLAUSIBLY
     best = np.flatnonzero(fits)[-1] if is_clear else -1
 
     # The level rests on the entries where its larger part, a or b, prevails.
-    is_reached = of_entries > (
-        _RATIOS[best] ** 2 * of_nonzero if _RATIOS[best] < 0.1 else 0
-    )
+    floor = _RATIOS[best] ** 2 * of_nonzero if _RATIOS[best] < 0.1 else 0
+    is_reached = of_entries > floor
     freedom = max(share * is_reached.sum(), 1)
     # Noise reaches all entries alike. Where most are exact, the rest are structure.
     is_noise = (energies > explained)[is_reached].sum() > 0.6 * is_reached.sum()
-    if is_clear:  # Zeros have held the level down, though a cannot reach them.
-        levels[best] *= is_used.sum() / max((energies > 0).sum(), is_reached.sum())
     is_noise &= levels[best] < _UNRELATED * chdtri(freedom, 1 - FALSE_ALARM) / freedom
     level = levels[best] ** 0.5 * stdtrit(freedom, 0.975) / 1.96
     return EntryNoise(level, level * _RATIOS[best], bool(is_clear and is_noise))

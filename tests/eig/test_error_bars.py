@@ -106,3 +106,22 @@ def test_a_batch_passes_on_what_has_relative_noise(kind):
     many = jt.batch.joint_eig(stacks)
     expected = [jt.joint_eig(each).standard_errors for each in stacks]
     assert_allclose(many.standard_errors, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", ["decimals", "relative"])
+def test_the_level_of_noise_that_spares_the_zeros(noise):
+    found = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        clean, _, values = noise_sweep.triangular(rng, 8)
+        noisy = noise_sweep.relative(rng, clean, 1e-4)
+        noisy = clean.round(4) if noise == "decimals" else noisy
+        found.append(scores(jt.joint_eig(noisy), values))
+    assert 0.5 < np.sqrt(np.mean(np.square(found))) < 1.5
+
+
+def test_an_exact_triangular_family_is_not_merged_to_make_it_commute():
+    first = np.diag([1, 1.05, 1e-3, 2e-3]) + np.diag([0.3, 0, 1e-4], 1)
+    second = np.diag([2, 2.1, 3e-3, 1e-3]) + np.diag([0.1, 0, 1e-4], 1)
+    result = jt.joint_eig([first, second], order=[first.diagonal(), second.diagonal()])
+    assert_allclose(result.eigenvalues, [first.diagonal(), second.diagonal()])
