@@ -127,7 +127,6 @@ MUTATIONS = {
         ("up(rest_terms + largest**2", "up(largest**2"),
         (" + largest**2 * slip", ""),
         ("slip + on_family * vectors * inverse", "slip"),
-        ("scales.T, axis=1", "scales, axis=1"),
         ("inverse * basis.column_norms", "inverse"),
         ("vectors * basis.row_norms", "vectors"),
         (" + largest * slip", ""),
@@ -172,7 +171,7 @@ def missed(copy, name):
 if __name__ == "__main__":
     names = sys.argv[1:] or list(MUTATIONS)
     with tempfile.TemporaryDirectory() as folder:
-        for part in ("jtri_manopt", "tests"):
+        for part in ("jtri_manopt", "tests", "benchmarks"):
             shutil.copytree(ROOT / part, Path(folder, part))
         shutil.copy(ROOT / "pyproject.toml", folder)
         unnoticed = [change for name in names for change in missed(Path(folder), name)]

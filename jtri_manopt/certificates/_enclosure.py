@@ -329,9 +329,9 @@ def _finest_clusters(
     with suppress(NotApplicable):
         basis = eigenvector_basis(family, frame.model)
         found.append((basis, _proof.partition(basis, may_merge=True)))
-    if found and (pairing := pair(basis)).margin > 1:
-        _check_noise_level(frame, levels, orthonormal_factor(basis.vectors))
-        return basis, _proof.partition(basis, may_merge=False), pairing
+        if (pairing := pair(basis)).margin > 1:
+            _check_noise_level(frame, levels, orthonormal_factor(basis.vectors))
+            return basis, _proof.partition(basis, may_merge=False), pairing
     if frame.size > 1 and not (found and _cluster_count(found[0][1]) == frame.size):
         for basis in block_bases(family, frame.model):
             found.append((basis, _proof.partition(basis, may_merge=True)))

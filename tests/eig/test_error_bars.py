@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtri_manopt as jt
-from benchmarks import kinds, noise_sweep
+from benchmarks import composed, composer, kinds, noise_sweep
 from benchmarks.common import matching
 
 
@@ -120,8 +120,53 @@ def test_the_level_of_noise_that_spares_the_zeros(noise):
     assert 0.5 < np.sqrt(np.mean(np.square(found))) < 1.5
 
 
-def test_an_exact_triangular_family_is_not_merged_to_make_it_commute():
-    first = np.diag([1, 1.05, 1e-3, 2e-3]) + np.diag([0.3, 0, 1e-4], 1)
-    second = np.diag([2, 2.1, 3e-3, 1e-3]) + np.diag([0.1, 0, 1e-4], 1)
-    result = jt.joint_eig([first, second], order=[first.diagonal(), second.diagonal()])
-    assert_allclose(result.eigenvalues, [first.diagonal(), second.diagonal()])
+@pytest.mark.parametrize(
+    "case",
+    [
+        (
+            (
+                "direct_sum",
+                ("kronecker_sum", ("diagonal", 3), ("diagonal", 3)),
+                ("kronecker_sum", ("diagonal", 3), ("hopping_chain", 3)),
+                0,
+                True,
+            ),
+            2,
+            479,
+        ),
+        (
+            (
+                "pencil",
+                (
+                    "direct_sum",
+                    ("similarity", ("diagonal", 2), 10),
+                    ("similarity", ("diagonal", 2), 10),
+                    3,
+                    True,
+                ),
+                3,
+                "both",
+            ),
+            3,
+            614,
+        ),
+        (
+            (
+                "direct_sum",
+                ("kronecker_sum", ("cycle", 3), ("hopping_chain", 16)),
+                ("direct_sum", ("cycle", 2), ("diagonal", 2), 14, True),
+                -6,
+                True,
+            ),
+            3,
+            604,
+        ),
+    ],
+)
+def test_exact_families_that_do_not_commute_do_not_pass_for_noisy(case):
+    assert composed.misses(composer.build(*case))[0] == []
+
+
+def test_a_pair_whose_eigenvalues_have_no_digits_still_gets_common_vectors():
+    chow = np.tril(np.ones((40, 40)), 1)
+    assert jt.joint_eig([chow, chow @ chow]).backward_errors.max() < 1e-13
