@@ -68,7 +68,7 @@ def entry_noise(slices: Slices) -> EntryNoise | None:
     is_clear = share * (deviances[-1] - deviances[best]) > _CLEARLY
     is_clear |= of_even[~is_used].any()  # Even noise would have left no zeros.
     # Even noise can hide below the relative, so b is the largest that still fits.
-    fits = share * (deviances - deviances[best]) <= _PLAUSIBLY
+    fits = ~(share * (deviances - deviances[best]) > _PLAUSIBLY)
     best = np.flatnonzero(fits)[-1] if is_clear else -1
 
     # The level rests on the entries where its larger part, a or b, prevails.

@@ -170,3 +170,8 @@ def test_exact_families_that_do_not_commute_do_not_pass_for_noisy(case):
 def test_a_pair_whose_eigenvalues_have_no_digits_still_gets_common_vectors():
     chow = np.tril(np.ones((40, 40)), 1)
     assert jt.joint_eig([chow, chow @ chow]).backward_errors.max() < 1e-13
+
+
+def test_commutators_that_vanish_wherever_the_noise_reaches():
+    blocks = "direct_sum", ("coordinate_units", ("diagonal", 3)), ("cycle", 6), 0, False
+    assert composed.misses(composer.build(blocks, 2, 5334))[0] == []
