@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 
 from jtri_manopt._base.linalg import EPS, Array, adjoint
 from jtri_manopt._exact.clusters import REACH
-from jtri_manopt._exact.form import chordal_distances, partners, residuals
+from jtri_manopt._exact.form import joint_distances, partners, residuals
 from jtri_manopt._exact.lapack import SchurForm, eigenpairs, real_span
 from jtri_manopt._exact.slices import Slices
 
@@ -108,10 +108,7 @@ class Check:
             if self._excess(values, vectors) <= 1:
                 break
         # It must not have run to another eigenvalue.
-        distances = np.sum(
-            [*map(chordal_distances, self.values, values[:, :1])], axis=0
-        )
-        if distances.argmin() in members:
+        if joint_distances(self.values, values[:, :1]).argmin() in members:
             self._offer(members, values, vectors)
 
     def _test_alone(

@@ -44,6 +44,11 @@ class EntryNoise(NamedTuple):
     even: float = 0.0
     is_relative: bool = False
 
+    @property
+    def level(self) -> float:
+        """The larger of the two parts."""
+        return max(self.relative, self.even)
+
 
 def entry_noise(slices: Slices) -> EntryNoise | None:
     """Fit the noise; return None if the slices' own errors explain each commutator."""
@@ -68,6 +73,7 @@ def entry_noise(slices: Slices) -> EntryNoise | None:
     is_clear = share * (deviances[-1] - deviances[best]) > _CLEARLY
     is_clear |= of_even[~is_used].any()  # Even noise would have left no zeros.
     # Even noise can hide below the relative, so b is the largest that still fits.
+    # Where the commutators vanish, the differences are NaN, and every ratio fits.
     fits = ~(share * (deviances - deviances[best]) > _PLAUSIBLY)
     best = np.flatnonzero(fits)[-1] if is_clear else -1
 

@@ -82,11 +82,15 @@ def chordal_distances(values: Array, others: Array) -> Array:
     return np.abs(first[0] * second[1] - first[1] * second[0])
 
 
+def joint_distances(values: Array, others: Array) -> Array:
+    """Return their sums over the matrices, (d, m), for columns (N, d) and (N, m)."""
+    return np.sum([*map(chordal_distances, values, others)], axis=0)
+
+
 def partners(values: Array, others: Array) -> Array:
     """Return the column of ``others``, (N, d), that matches each of ``values``."""
     # The root keeps equal values together, however far apart the rest are.
-    distances = np.sum([*map(chordal_distances, values, others)], axis=0)
-    return linear_sum_assignment(np.sqrt(distances))[1]
+    return linear_sum_assignment(np.sqrt(joint_distances(values, others)))[1]
 
 
 def misses(images: Array, eigenvalues: Array) -> Array:

@@ -36,10 +36,8 @@ def eigenvectors(slices: Slices, blocks: Blocks) -> tuple[Array, Reason | None]:
     shifts, is_infinite = values, betas == 0
     if is_infinite.any():
         # At inf only B is triangular, and one mixture can be made so.
-        weights, corner = (
-            2 + patternless(slices.count),
-            np.ix_(is_infinite, is_infinite),
-        )
+        weights = 2 + patternless(slices.count)
+        corner = np.ix_(is_infinite, is_infinite)
         upper[:-1, corner[0], corner[1]] = (
             form.left[is_infinite] @ images[:-1, :, is_infinite]
         )

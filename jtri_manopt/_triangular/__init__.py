@@ -7,6 +7,7 @@ from jtri_manopt._triangular.balancing import (
     EVEN,
     equilibration,
     full_balance,
+    lapack_balance,
     pencil_balance,
 )
 from jtri_manopt._triangular.deflation import leading_flag

@@ -7,17 +7,10 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 
-from jtri_manopt._base.linalg import (
-    Array,
-    squared_gaps,
-    squared_norm,
-)
+from jtri_manopt._base.linalg import Array, squared_gaps, squared_norm
 from jtri_manopt._triangular import Eigenbasis as ApproximateEigenbasis
 from jtri_manopt._triangular import SchurModel, stacks, triangular_eigenvectors
-from jtri_manopt.certificates._frame import (
-    UNRESOLVED,
-    NotApplicable,
-)
+from jtri_manopt.certificates._frame import UNRESOLVED, NotApplicable
 from jtri_manopt.certificates._proof import Eigenbasis, ScaledFamily
 
 _NEWTON_STEPS = 4

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import matrix_balance
 
 from jtri_manopt._base.checks import as_numbers
 from jtri_manopt._base.linalg import (
@@ -22,7 +21,7 @@ from jtri_manopt._base.linalg import (
     safe_norm,
     squared_norm,
 )
-from jtri_manopt._triangular import EVEN, full_balance
+from jtri_manopt._triangular import EVEN, full_balance, lapack_balance
 from jtri_manopt.certificates import _proof
 from jtri_manopt.certificates._bases import block_bases, eigenvector_basis
 from jtri_manopt.certificates._bound import COMMUTING, Bound, BoundCallback
@@ -177,7 +176,7 @@ class Enclosure(BoundCallback[EnclosureBound]):
     ) -> tuple[dict[str, Any], bool]:
         """Enclose the family as given and as balanced, and keep the better boxes."""
         enclose = partial(_enclose, may_merge=self._clusters)
-        balanced, stretch = _balanced(frame)
+        balanced, stretch = _in_even_units(frame)
         if balanced is None:
             return enclose(frame, noise, point)
         found, magnified = [], stretch * noise.norms
@@ -224,7 +223,7 @@ def _merit(fields: dict[str, Any]) -> tuple[int, float]:
     return fields["labels"].max(), -np.log(fields["radius"]).sum()
 
 
-def _balanced(frame: Frame) -> tuple[Frame | None, float]:
+def _in_even_units(frame: Frame) -> tuple[Frame | None, float]:
     """Return a graded family in even units, and the most that this magnifies noise."""
     matrices = frame.family.matrices
     balance = full_balance(np.abs(matrices))
@@ -232,7 +231,7 @@ def _balanced(frame: Frame) -> tuple[Frame | None, float]:
     graded = each_of_order_one(matrices * (balance / balance[:, None]))
     sizes = np.abs(graded).sum(axis=0)
     if np.isfinite(sizes).all():
-        balance = balance * matrix_balance(sizes, permute=False, separate=True)[1][0]
+        balance = balance * lapack_balance(sizes)
     stretch, ratios = balance.max() / balance.min(), balance / balance[:, None]
     # Powers of two round nothing, unless an entry leaves the range of the numbers.
     if stretch < EVEN or not np.array_equal(matrices * ratios / ratios, matrices):

@@ -18,10 +18,7 @@ from jtri_manopt.eig._noise_model import NoiseModel
 from jtri_manopt.eig._probes import probed_gains
 from jtri_manopt.eig._result import Method
 from jtri_manopt.eig._structure import Structure
-from jtri_manopt.optimizers import (
-    GaussNewton,
-    descend,
-)
+from jtri_manopt.optimizers import GaussNewton, descend
 from jtri_manopt.solve import Run
 
 # The fit's normal equations have a condition of about κ(V)⁴.

@@ -4,7 +4,7 @@ import numpy as np
 
 from jtri_manopt._base.linalg import Array, adjoint, binary_scale, identity
 from jtri_manopt._base.status import warn
-from jtri_manopt._exact import exact_slices, mended_left_vectors
+from jtri_manopt._exact import exact_slices, homogeneous, mended_left_vectors
 from jtri_manopt._triangular import Family
 from jtri_manopt.eig._result import EigResult, Method, labels_of
 
@@ -52,7 +52,6 @@ def _common_images(slices: Array, eigenvalues: Array, vectors: Array) -> Array:
     images, columns = slices @ vectors, np.arange(vectors.shape[1])
     shares = np.abs(images).max(axis=1) / binary_scale(slices, axis=(1, 2))[:, None]
     shares[-1] /= _LEAST_SHARE
-    is_finite = np.isfinite(eigenvalues[0])
-    divisors = np.vstack([np.where(is_finite, eigenvalues, 1), is_finite])
+    divisors = np.vstack(homogeneous(eigenvalues))
     best = np.where(divisors != 0, shares, -1).argmax(axis=0)
     return images[best, :, columns].T / divisors[best, columns]

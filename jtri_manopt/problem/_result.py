@@ -66,10 +66,8 @@ def schur_result(
         triangular = family.triangular(model.point)
     if known is not None:
         # Where only rounding parts the two, the diagonals get those digits too.
-        known, diagonals = (
-            known.astype(triangular.dtype),
-            np.einsum("nii->ni", triangular),
-        )
+        known = known.astype(triangular.dtype)
+        diagonals = np.einsum("nii->ni", triangular)
         rounding = safe_norm(ROUNDING * family.matrices, axis=(1, 2))[:, None]
         np.copyto(diagonals, known, where=np.abs(diagonals - known) <= rounding)
     return SchurResult(

@@ -30,7 +30,7 @@ def run_from_exact(
     output: str,
 ) -> Run:
     """Return a run that ends at the best flag, and has the solution's eigenvalues."""
-    values, has_repeats = solution.eigenvalues, len(set(solution.labels)) < family.size
+    values, has_repeats = solution.eigenvalues, solution.has_repeats
     family = family.over_complex() if np.iscomplexobj(values) else family
     # Steps, or LAPACK's flag, would spread a multiple eigenvalue again.
     enough = verdicts.explained_cost(family, 0.0)

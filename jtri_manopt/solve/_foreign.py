@@ -94,15 +94,13 @@ def run_foreign(
         **{**tuned, **user_options, "min_gradient_norm": stopping_norm},
     )
     # TrustRegions keeps no log of its iterations, so an observer keeps it.
-    scribe = copy.copy(optimizer)
     is_unlogged = isinstance(optimizer, TrustRegions) and user_options.get(
         "log_verbosity"
     )
     if is_unlogged:
-        own_log, observer = (
-            pymanopt_private.start_log(scribe, {}),
-            _logging(scribe, observer),
-        )
+        scribe = copy.copy(optimizer)
+        own_log = pymanopt_private.start_log(scribe, {})
+        observer = _logging(scribe, observer)
     observed = ObservedProblem(working, observer, unit)
     if not has_standard_cost and "min_gradient_norm" not in user_options:
         observed.watch = StationarityWatch(problem, optimizer, start)
