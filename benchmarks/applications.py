@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.signal
 import sympy
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -79,12 +80,46 @@ def esprit_matrices(frequencies, samples, noise, rng):
     )
 
 
+def resonances(rng, size, samples=10_000):
+    """Mix sources that each ring at one frequency: (size, samples)."""
+    radii, angles = rng.uniform(0.5, 0.98, size), rng.uniform(0.05, 3, size)
+    sources = [
+        scipy.signal.lfilter([1], [1, -2 * r * np.cos(a), r * r], noise)
+        for r, a, noise in zip(
+            radii, angles, rng.normal(size=(size, samples)), strict=True
+        )
+    ]
+    return rng.normal(size=(size, size)) @ sources
+
+
+def simulated_eeg(rng, size=32, samples=30_000):
+    """Mix three times more sources than channels, with alike spectra near 1/f."""
+    count, frequencies = 3 * size, np.linspace(0.5, 64, samples // 2 + 1)
+    slopes, peaks, heights = rng.uniform([0.3, 6, 0], [1, 24, 0.5], (count, 3)).T[
+        ..., None
+    ]
+    spectra = frequencies**-slopes + heights * np.exp(-((frequencies - peaks) ** 2) / 4)
+    sources = np.fft.irfft(spectra * np.fft.rfft(rng.normal(size=(count, samples))))
+    return rng.normal(size=(size, count)) / np.arange(1, count + 1) @ sources
+
+
+def whitened(signals):
+    """Return the signals, (d, samples), with mean zero and covariance I."""
+    centred = signals - signals.mean(axis=1, keepdims=True)
+    return np.linalg.svd(centred, full_matrices=False)[2] * signals.shape[1] ** 0.5
+
+
+def lagged_covariances(signals, count=20):
+    """Whiten the signals, (d, samples), and return SOBI's symmetric matrices."""
+    white = whitened(signals)
+    lagged = np.array([white[:, k:] @ white[:, :-k].T for k in range(1, count + 1)])
+    return (lagged + lagged.swapaxes(1, 2)) / (2 * white.shape[1])
+
+
 def cumulant_matrices(signals):
     """Whiten the signals, (d, samples), and return JADE's d(d+1)/2 matrices."""
     size, samples = signals.shape
-    centred = signals - signals.mean(axis=1, keepdims=True)
-    white = np.linalg.svd(centred, full_matrices=False)[2] * samples**0.5
-    unit, matrices = np.eye(size), []
+    white, unit, matrices = whitened(signals), np.eye(size), []
     for i, j in itertools.combinations_with_replacement(range(size), 2):
         moment = white * white[i] * white[j] @ white.T / samples
         pair = np.outer(unit[i], unit[j])

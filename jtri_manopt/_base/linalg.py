@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from scipy.linalg import get_lapack_funcs
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
+
+from jtri_manopt._base import scipy_lapack
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
@@ -148,7 +149,7 @@ def ridged_cholesky(matrix: Array, shift: float) -> Array:
     Rounding can leave a singular matrix indefinite, even on its diagonal, so that is
     raised until it factors.
     """
-    factorize = get_lapack_funcs("potrf", (matrix,))
+    factorize = scipy_lapack.routine("potrf", matrix)
     for ridge in 10 * EPS * 100.0 ** np.arange(10):
         shifted = matrix.conj().T if matrix.dtype.kind == "c" else matrix.copy().T
         diagonal = np.einsum("ii->i", shifted)
@@ -161,7 +162,7 @@ def ridged_cholesky(matrix: Array, shift: float) -> Array:
 
 def cholesky_solve(factor: Array, right_side: Array) -> Array:
     """Solve with an upper Cholesky factor, without the checks of SciPy's wrapper."""
-    return get_lapack_funcs("potrs", (factor, right_side))(factor, right_side)[0]
+    return scipy_lapack.routine("potrs", factor, right_side)(factor, right_side)[0]
 
 
 def squared_gaps(eigenvalues: Array) -> Array:

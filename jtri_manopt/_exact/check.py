@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from jtri_manopt._base import scipy_lapack
 from jtri_manopt._base.linalg import EPS, Array, adjoint
 from jtri_manopt._exact.clusters import REACH
 from jtri_manopt._exact.form import joint_distances, partners, residuals
@@ -101,7 +101,9 @@ class Check:
             triangle, known = np.hsplit(np.linalg.qr(system, "r")[: len(b)], [len(b)])
             if not triangle.diagonal().all():
                 return
-            vectors = vectors - solve_triangular(triangle, known, check_finite=False)
+            vectors = vectors - scipy_lapack.solve_triangular(
+                triangle, known, check_finite=False
+            )
             products = self._products(vectors).sum(axis=1, keepdims=True)
             change = products[:-1] / products[-1] - values
             values = values + change * (1 - firmness[:, 0] ** 2)

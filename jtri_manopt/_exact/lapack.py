@@ -1,9 +1,8 @@
 """LAPACK's eigenvectors, and its Schur form or QZ, for one matrix and ``B``."""
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import get_lapack_funcs
 
+from jtri_manopt._base import scipy_lapack
 from jtri_manopt._base.linalg import EPS, Array, adjoint, leading_phases, patternless
 from jtri_manopt._exact.form import homogeneous, partners
 from jtri_manopt._exact.slices import Slices
@@ -18,9 +17,9 @@ def eigenpairs(pair: Slices, may_balance: bool = True) -> tuple[Array, Array, Ar
         values, right = np.linalg.eigh(matrix)
         return values[None], right, adjoint(right)
     try:
-        values, left, right = scipy.linalg.eig(matrix, b, left=True, check_finite=False)
+        values, left, right = scipy_lapack.eig(matrix, b, left=True, check_finite=False)
     except np.linalg.LinAlgError:  # Real QZ can stall where complex QZ does not.
-        values, left, right = scipy.linalg.eig(matrix + 0j, b, left=True)
+        values, left, right = scipy_lapack.eig(matrix + 0j, b, left=True)
     values[~np.isfinite(values)] = np.inf
     values = values if np.iscomplexobj(right) else values.real
     return values[None], right, adjoint(left)
@@ -53,11 +52,11 @@ class SchurForm:
         """Compute the form in this field, and return whether that has converged."""
         (a, b), work = self._pair.entries.astype(dtype), 64 * self._pair.size + 16
         if self._pair.is_standard:
-            reduce = get_lapack_funcs("gees", (a,))
+            reduce = scipy_lapack.routine("gees", a)
             s, _, *parts, z, _, failed = reduce(lambda *_: None, a, lwork=work)
             t, q, betas = b, z, 1
         else:
-            reduce = get_lapack_funcs("gges", (a,))
+            reduce = scipy_lapack.routine("gges", a)
             s, t, _, *parts, betas, q, z, _, failed = reduce(
                 lambda *_: None, a, b, lwork=work
             )
@@ -94,7 +93,7 @@ class SchurForm:
         shifted, vectors = beta * self._s - alpha * self._t, adjoint(self._z) @ start
         pivots, scale = np.einsum("ii->i", shifted), np.abs(shifted).max() or 1
         pivots[np.abs(pivots) < EPS * scale] = EPS * scale
-        solve = get_lapack_funcs("trtrs", (shifted, vectors))
+        solve = scipy_lapack.routine("trtrs", shifted, vectors)
         for transpose in (2, 0):
             vectors = solve(shifted, vectors, trans=transpose)[0]
             vectors = np.linalg.qr(vectors / np.abs(vectors).max(axis=0))[0]
@@ -104,10 +103,10 @@ class SchurForm:
         """Return ``Q`` and ``Z`` of the form that has these diagonals first."""
         s, t, q, z = self._s, self._t, self._q, self._z
         if self._pair.is_standard:
-            reorder = get_lapack_funcs("trsen", (s,))
+            reorder = scipy_lapack.routine("trsen", s)
             _, z, *_, count, _, _, failed = reorder(is_first, s, z, job="N")
         else:
-            reorder = get_lapack_funcs("tgsen", (s,))
+            reorder = scipy_lapack.routine("tgsen", s)
             *_, q, z, count, _, _, _, failed = reorder(is_first, s, t, q, z, ijob=0)
         if failed or count != is_first.sum():
             return None

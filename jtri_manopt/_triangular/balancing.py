@@ -1,8 +1,8 @@
 """Diagonal scalings, by powers of two, that even out the sizes of the entries."""
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
+from jtri_manopt._base import scipy_lapack
 from jtri_manopt._base.linalg import Array, each_of_order_one
 
 # Random matrices in one unit differ by up to this factor. It costs about one digit,
@@ -12,7 +12,7 @@ EVEN = 16
 
 def lapack_balance(sizes: Array) -> Array:
     """Return ``gebal``'s diagonal similarity, (d,), for the entries' sizes, (d, d)."""
-    return get_lapack_funcs("gebal", (sizes,))(sizes, scale=1)[3]
+    return scipy_lapack.routine("gebal", sizes)(sizes, scale=1)[3]
 
 
 def full_balance(sizes: Array) -> Array:

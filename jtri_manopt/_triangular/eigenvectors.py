@@ -1,8 +1,8 @@
 """Common eigenvectors of a stack, and the stack in their basis."""
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
+from jtri_manopt._base import scipy_lapack
 from jtri_manopt._base.linalg import Array, adjoint, squared_gaps, squared_modulus
 from jtri_manopt._triangular.stacks import diagonals, gap_weighted, transform
 
@@ -30,7 +30,7 @@ def triangular_eigenvectors(stack: Array, gaps: Array) -> Array:
 
 def invert_upper(triangle: Array) -> Array:
     """Invert an upper triangular matrix."""
-    return get_lapack_funcs("trtri", (triangle,))(triangle)[0]
+    return scipy_lapack.routine("trtri", triangle)(triangle)[0]
 
 
 def eigenvalue_conditions(basis: Array) -> Array:

@@ -1,10 +1,9 @@
 """Starting points: the Schur basis of a mixture ``Σ β_n M_n``, or deflation."""
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
-from jtri_manopt._base import checks
+from jtri_manopt._base import checks, scipy_lapack
 from jtri_manopt._base.linalg import Array, gaussian, is_hermitian, squared_modulus
 from jtri_manopt._triangular import panels, stacks
 from jtri_manopt._triangular.deflation import deflation_basis
@@ -60,14 +59,14 @@ def schur_basis(stack: Array, beta: Array) -> tuple[Array, bool]:
     """
     pencil = beta @ stack
     if len(pencil) <= _SMALL:
-        decompose = scipy.linalg.get_lapack_funcs("gees", (pencil,))
+        decompose = scipy_lapack.routine("gees", pencil)
         form, *_, basis, _, failed = decompose(lambda *_: None, pencil)
         if failed:
             raise np.linalg.LinAlgError("the pencil's Schur form did not converge")
     elif is_hermitian(pencil[None]):
         return np.ascontiguousarray(np.linalg.eigh(pencil)[1]), False
     else:
-        form, basis = scipy.linalg.schur(pencil, check_finite=False)
+        form, basis = scipy_lapack.schur(pencil, check_finite=False)
     basis = np.ascontiguousarray(basis)
     pairs = np.flatnonzero(form.diagonal(-1))
     for first in pairs:

@@ -11,8 +11,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
+from jtri_manopt._base import scipy_lapack
 from jtri_manopt._base.linalg import (
     EPS,
     Array,
@@ -135,7 +135,7 @@ class EigenModel(Linearization):
         # The responses of all the matrices follow from those of at most d mixtures.
         mixing, values = np.linalg.qr(self.eigenvalues)
         rows = self._fit(self._overlaps) * self._gaps(values)[:, None]
-        solved = scipy.linalg.solve_triangular(
+        solved = scipy_lapack.solve_triangular(
             self._undamped_factor, adjoint(rows.reshape(-1, rows.shape[2])), trans="C"
         )
         solved = solved.T.conj().reshape(rows.shape).swapaxes(0, 1)

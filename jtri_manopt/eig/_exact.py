@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from jtri_manopt._base import scipy_lapack
 from jtri_manopt._base.linalg import (
     EPS,
     Array,
@@ -150,7 +150,9 @@ def _family_subspace(matrices: Array, flag: Array, members: Array) -> Array:
 
 
 def _pencil_subspace(pair: Array, flag: Array, members: Array) -> Array:
-    return invariant_subspace(flag, solve_triangular(*pair)[:, None], members)
+    return invariant_subspace(
+        flag, scipy_lapack.solve_triangular(*pair)[:, None], members
+    )
 
 
 def _is_well_conditioned(vectors: Array) -> bool:

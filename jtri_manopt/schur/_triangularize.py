@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from jtri_manopt._base import scipy_lapack
 from jtri_manopt._base.linalg import (
     Array,
     lower_mask,
@@ -158,7 +159,7 @@ def _random_pencil(family: Family, rng: np.random.Generator) -> Array:
 
 
 def _pencil_has_complex_eigenvalues(family: Family, rng: np.random.Generator) -> bool:
-    real_form = scipy.linalg.schur(_random_pencil(family, rng), check_finite=False)
+    real_form = scipy_lapack.schur(_random_pencil(family, rng), check_finite=False)
     triangle, _ = scipy.linalg.rsf2csf(*real_form, check_finite=False)
     return _has_complex_eigenvalues(
         triangle[:, None], family.commutator_noise.triangular_variance
