@@ -50,6 +50,9 @@ class DenseSchurModel(SchurModel):
     def typical_curvature(self) -> float:
         return float(self._normal_matrix.diagonal().mean()) + noise_floor(self)
 
+    def _hessian_diagonal(self) -> None:
+        return None  # A factored step costs no more than a quasi-Newton step here.
+
     def _lower_energy(self) -> float:
         size = len(self.point)
         self._below = _lower_indices(size)

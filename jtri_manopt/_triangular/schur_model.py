@@ -4,12 +4,16 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 
+import numpy as np
+
 from jtri_manopt._base.linalg import (
+    EPS,
     Array,
     cayley_step,
     identity,
     lower_mask,
     single_precision,
+    squared_gaps,
     squared_norm,
 )
 from jtri_manopt._triangular import panels, stacks
@@ -28,6 +32,8 @@ _LARGEST_DRIFT = 0.5
 # Steps in the eigenbasis: after a short one the next would gain nothing, and a long
 # one could leave the basin.
 _SHORT_STEP, _LONG_STEP = 0.1, 2.0
+# Above this share of the energy, quasi-Newton steps were measured to be the faster.
+_LARGE_RESIDUAL = 5e-3
 # Mixtures only stand in for the family, so they get half the digits and few steps.
 _STAND_IN_TOLERANCE, _STAND_IN_STEPS = 1e-6, 10
 
@@ -84,7 +90,8 @@ class SchurModel(Linearization):
         vars(self).pop("_fast_panels", None)  # The next model needs their memory.
         moved = self.at(cayley_step(self.point, step))
         length = squared_norm(step) ** 0.5
-        if length <= _SHORT_STEP and self.diagonalizer.separated:
+        has_basis = "diagonalizer" in vars(self)  # Quasi-Newton steps build none.
+        if has_basis and length <= _SHORT_STEP and self.diagonalizer.separated:
             drift = self.drift + length * self.preconditioner.growth
             if drift < _LARGEST_DRIFT:
                 moved.diagonalizer, moved.drift = self.diagonalizer, drift
@@ -116,11 +123,7 @@ class SchurModel(Linearization):
 
     def shortcuts(self) -> Iterator["SchurModel"]:
         size, count, _ = self.rotated.shape
-        return (_through_mixtures if count > 4 * size else _eigenbasis_steps)(self)
-
-    def eigenbasis_step(self) -> Array | None:
-        """Return a step that needs no iteration, if it would help."""
-        return self.diagonalizer.step(self.rotated)
+        return _through_mixtures(self) if count > 4 * size else self._eigenbasis_steps()
 
     @cached_property
     def diagonalizer(self) -> Diagonalizer:
@@ -131,6 +134,20 @@ class SchurModel(Linearization):
     def energy(self) -> float:
         """The squared norm of the stack."""
         return squared_norm(self._stack)
+
+    def _eigenbasis_steps(self) -> Iterator["SchurModel"]:
+        """Remove the error of a start in the common eigenbasis."""
+        model, length = self, _LONG_STEP
+        while length > _SHORT_STEP:
+            step = model.diagonalizer.step(model.rotated)
+            if step is None or not (length := squared_norm(step) ** 0.5) < _LONG_STEP:
+                return
+            yield (model := model.move(step))
+
+    def _hessian_diagonal(self) -> Array | None:
+        if self.cost <= _LARGE_RESIDUAL * self.energy:
+            return None
+        return pair_curvatures(self.rotated, noise_floor(self))
 
     def _lower_energy(self) -> float:
         return panels.lower_energy(self.rotated)
@@ -165,35 +182,37 @@ class HermitianModel(SchurModel):
             return diagonalizer.curvature * step
         return super().normal(step)
 
-    def eigenbasis_step(self) -> Array | None:
-        """Return the Gauss-Newton step, corrected to second order in O(d³).
+    def _eigenbasis_steps(self) -> Iterator[SchurModel]:
+        return iter(())  # The first quasi-Newton step is the same.
 
-        The step ``X`` leaves ``[r + rᴴ, X] / 2``, and to first order
-        ``r + rᴴ = [X, Λ]``. So the gradient there needs only ``G = ΛᵀΛ``.
-        """
-        diagonalizer = self.diagonalizer
-        if not diagonalizer.separated:
-            return None
-        first = -slope(self) / diagonalizer.curvature
-        gram = diagonalizer.eigenvalues.real.T @ diagonalizer.eigenvalues.real
-        turn, lengths = stacks.skew(first), gram.diagonal()
-        left = stacks.skew((gram * turn) @ turn)
-        left -= (lengths[:, None] - lengths) / 2 * (turn @ turn)
-        return first - lower_mask(len(turn)) * left / diagonalizer.curvature
+    def _hessian_diagonal(self) -> Array:
+        return pair_curvatures(self.rotated, noise_floor(self))
+
+
+def pair_curvatures(stack: Array, floor: float) -> Array:
+    """Return about half the cost's second derivative in each pair's angle, (d, d).
+
+    For ``p < q`` it is ``g + b − 2 |T_qp|² − 2 T_qp T_pq``, summed over the matrices.
+    ``g`` is the squared gap. ``b`` is the energy that the rotation draws from above the
+    diagonal, between p and q, less that of the entries which it replaces. The result
+    is kept well above zero, as a step must descend where the cost is concave too.
+    """
+    gaps = squared_gaps(stacks.diagonals(stack))
+    energies = np.einsum("inj,inj->ij", stack.conj(), stack).real
+    mirrored = np.einsum("inj,jni->ij", stack, stack).real
+    surplus = np.triu(energies - energies.T)
+    in_rows, in_columns = surplus.cumsum(axis=1), surplus[::-1].cumsum(axis=0)[::-1]
+    between = (in_rows + in_columns - 2 * surplus).T
+    exact = gaps + between - 2 * energies - 2 * mirrored
+    # The shares are empirical, from lagged covariances. The floor only has to keep a
+    # pair without any gap or entry from a division by zero.
+    least = 0.3 * (gaps + np.abs(between))
+    return np.maximum(exact, least) + 0.1 * energies + EPS * floor
 
 
 def noise_floor(model: Linearization) -> float:
     """Return one row's worth of residual: what noise alone adds to the curvature."""
     return (model.cost + 100 * model.rounding**2) / len(model.point) or 1.0
-
-
-def _eigenbasis_steps(model: SchurModel) -> Iterator[SchurModel]:
-    """Remove the error of a start in the common eigenbasis."""
-    length = _LONG_STEP
-    while length > _SHORT_STEP and (step := model.eigenbasis_step()) is not None:
-        if not (length := squared_norm(step) ** 0.5) < _LONG_STEP:
-            return
-        yield (model := model.move(step))
 
 
 def _through_mixtures(model: SchurModel) -> Iterator[SchurModel]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jtri_manopt._base.linalg import Array, gaussian, squared_modulus
+from jtri_manopt._base.linalg import Array, squared_modulus
 from jtri_manopt._base.status import ConvergenceWarning, warn
 from jtri_manopt.optimizers import Linearization, solve_normal_equations
 
@@ -37,7 +37,7 @@ def probed_gains(
     rng, is_complex = np.random.default_rng(0), np.iscomplexobj(model.point[0])
 
     def drawn(count: int) -> Array:
-        return np.array([pull(gaussian(rng, shape, is_complex)) for _ in range(count)])
+        return np.array([pull(_signs(rng, shape, is_complex)) for _ in range(count)])
 
     def energies(pulls: Array, accuracy: float) -> tuple[Array, bool]:
         """Return the sum of the squared responses, and whether the solves ended."""
@@ -71,3 +71,9 @@ def probed_gains(
     if count > len(pulls):
         total = total + energies(drawn(count - len(pulls)), accuracy)[0]
     return known + total / count
+
+
+def _signs(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> Array:
+    """Draw white noise of variance 1. Signs cost far less than Gaussian entries."""
+    signs = 2.0 * rng.integers(2, size=(1 + is_complex, *shape), dtype=bool) - 1
+    return (signs[0] + 1j * signs[1]) / 2**0.5 if is_complex else signs[0]

@@ -181,7 +181,7 @@ class Descent(Optimizer):
         max_iterations: int = 1000,
         min_gradient_norm: float = 0.0,
         min_step_size: float = 0.0,
-        max_cost_evaluations: int = 5000,
+        max_cost_evaluations: int = 20_000,
         verbosity: int = 2,
         log_verbosity: int = 0,
         *,

@@ -16,6 +16,7 @@ from jtri_manopt.optimizers._linearization import (
     resolution,
     slope,
 )
+from jtri_manopt.optimizers._quasi_newton import quasi_newton_steps
 
 _MAX_INNER_ITERATIONS = 200
 # Near rounding level little is left to gain, so a step then gets only
@@ -123,6 +124,11 @@ def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]
             break
         length, model = squared_norm(trial.point - model.point) ** 0.5, trial
         yield Step(model, length, 1)
+    for step in quasi_newton_steps(model, tolerance):
+        model = step.model
+        yield step._replace(evaluations=step.evaluations + evaluations)
+        evaluations = 0
+        del step  # Its memory must go with the model's.
     damping, rejections = 0.0, 0
     # The Hessian takes over if the cost levels off, and its excess falls only slowly.
     second_order, slow_excess, gain = False, np.inf, 1.0
@@ -169,10 +175,17 @@ class GaussNewton(Descent):
     fails. When a large residual makes progress slow, the exact Hessian replaces
     ``JᵀJ``, if the linearization has it.
 
+    On a `JointTriangularization` that is not small, limited-memory BFGS steps come
+    first if the matrices are Hermitian, or while the cost is above 0.5% of their
+    squared norm. They need no inner iteration, and ten of them count as one iteration.
+    Gauss-Newton then finishes, and judges convergence.
+
     Parameters
     ----------
-    max_time, max_iterations, max_cost_evaluations, verbosity, log_verbosity
+    max_time, max_iterations, verbosity, log_verbosity
         As in every pymanopt optimizer.
+    max_cost_evaluations : int
+        As in pymanopt, but 20,000 by default: an iteration can take ten or more.
     min_gradient_norm, min_step_size : float
         As in pymanopt, but off by default: no absolute value suits all data.
     tolerance : float

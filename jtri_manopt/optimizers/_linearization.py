@@ -106,6 +106,10 @@ class Linearization(abc.ABC):
         """
         return iter(())
 
+    def _hessian_diagonal(self) -> Array | None:
+        """Return half the Hessian's diagonal, made positive, if quasi-Newton pays."""
+        return None
+
     def _overshoot(self, step: Array) -> float:
         """Return the step's length over the longest that the model is trusted for."""
         return 0.0
@@ -152,6 +156,11 @@ def preconditioned_slope(model: Linearization, damping: float) -> Array:
 def decrement(model: Linearization, damping: float = 0.0) -> float:
     """Estimate how far the cost lies above the nearby minimum: ``gᵀ P g``."""
     return inner(slope(model), preconditioned_slope(model, damping))
+
+
+def hessian_diagonal(model: Linearization) -> Array | None:
+    """Return the scaling for quasi-Newton steps, or None if they would not pay."""
+    return model._hessian_diagonal()  # noqa: SLF001 (as in `slope`)
 
 
 def overshoot(model: Linearization, step: Array) -> float:

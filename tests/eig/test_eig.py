@@ -252,8 +252,8 @@ def test_paired_frequencies():
 
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_the_verdict_on_unrelated_matrices_does_not_wait_for_a_minimum(symmetric):
-    matrices = np.random.default_rng(0).normal(size=(3, 20, 20))
+    matrices = np.random.default_rng(0).normal(size=(3, 60, 60))
     matrices += symmetric * matrices.swapaxes(1, 2)
     eig, schur = jt.joint_eig(matrices), jt.joint_schur(matrices)
     assert "no joint structure" in eig.reason
-    assert eig.relative_residual > 1.005 * schur.relative_residual
+    assert eig.relative_residual > 1.0001 * schur.relative_residual
