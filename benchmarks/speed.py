@@ -1,11 +1,13 @@
 """Compare joint_schur with its rivals: ``python -m benchmarks.speed [PART ...]``.
 
-The parts are rivals, plain, threads, call, symmetric, small, growth and paths; by
-default all. The first also redraws docs/speed.png.
+The parts are rivals, plain, threads, call, symmetric, residual, small, growth and
+paths; by default all. The first also redraws docs/speed.png.
 """
 
 import itertools
 import sys
+import time
+import timeit
 import warnings
 from functools import partial
 from pathlib import Path
@@ -14,15 +16,26 @@ from unittest import mock
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+try:
+    from pyriemann.geometry.ajd import rjd
+except ImportError:
+    from pyriemann.utils.ajd import rjd
+
 import jtri_manopt as jt
 from benchmarks import rivals
-from benchmarks.applications import cumulant_matrices
+from benchmarks.applications import (
+    cumulant_matrices,
+    lagged_covariances,
+    resonances,
+    simulated_eeg,
+)
 from benchmarks.common import (
     best_times,
     geometric_mean,
     peak_memory,
     print_table,
 )
+from benchmarks.worst_cases import unrelated
 from jtri_manopt._triangular import schur_model
 
 SIZES = [(30, 30, 10), (50, 20, 10), (50, 20, 100), (30, 500, 10), (100, 20, 10)]
@@ -137,8 +150,34 @@ def plain_start():
 
 
 def with_all_threads():
-    """Race every rival with as many BLAS threads as the machine has."""
-    race("Rival ÷ joint_schur, all threads", SIZES, rivals.RIVALS)
+    """Race every rival with the default threads, and time our calls with and without."""
+    race("Rival ÷ joint_schur, default threads", SIZES, rivals.RIVALS)
+
+    def ratio_to_one_thread(call):
+        # Medians, as a fight between thread pools spares the luckiest run.
+        times = {None: [], 1: []}
+        for limit in [*times] * 3:
+            with threadpool_limits(limit):
+                time.sleep(0.2)  # The idle threads stop spinning.
+                timer = timeit.Timer(call)
+                times[limit] += timer.repeat(min(int(0.3 / timer.timeit(1)) + 1, 50), 1)
+        return np.median(times[None]) / np.median(times[1])
+
+    rows = []
+    for size in (10, 30, 50, 100, 200, 400):
+        noisy, exact = planted(size, 10), planted(size, 10, sigma=0)
+        rng = np.random.default_rng(0)
+        factors = rng.standard_normal((3, min(size, 200), max(size // 10, 3)))
+        tensor = np.einsum("ir,jr,kr->ijk", *factors)
+        tensor += 0.01 * rng.standard_normal(tensor.shape)
+        calls = {
+            "joint_schur": partial(jt.joint_schur, noisy),
+            "joint_eig": partial(jt.joint_eig, noisy),
+            "joint_eig, exact": partial(jt.joint_eig, exact),
+            "cp": partial(jt.cp, tensor, factors.shape[2]),
+        }
+        rows.append({"d": size} | {k: ratio_to_one_thread(f) for k, f in calls.items()})
+    print_table("Time with the default threads ÷ time on one, N = 10", rows)
 
 
 def whole_call():
@@ -172,10 +211,6 @@ def whole_call():
 
 def symmetric():
     """Race pyRiemann's rjd, giving it the fewest sweeps that reach the target."""
-    try:
-        from pyriemann.geometry.ajd import rjd
-    except ImportError:
-        from pyriemann.utils.ajd import rjd
 
     def sweeps(matrices, start, target, count):
         # Its own init argument does not rotate the matrices.
@@ -199,6 +234,46 @@ def symmetric():
     ours, theirs = best_times([partial(f, jade) for f in (jt.joint_schur, rjd)])
     rows.append({"race": "default calls, JADE's d = 8, N = 36", "ratio": theirs / ours})
     print_table("rjd ÷ joint_schur, symmetric, d = 64, N = 50", rows)
+
+
+def large_residual():
+    """Race on families with a large residual, where runs may end in other minima."""
+    families = {
+        "a simulated EEG": lambda rng: lagged_covariances(simulated_eeg(rng)),
+        "56 resonances": lambda rng: lagged_covariances(resonances(rng, 56)),
+        "20 resonances": lambda rng: lagged_covariances(resonances(rng, 20, 1000)),
+        "JADE": lambda rng: cumulant_matrices(rng.laplace(size=(16, 1500))),
+        "unrelated, symmetric": partial(unrelated, size=40, count=5, is_symmetric=True),
+        "unrelated": partial(unrelated, size=40, count=3),
+    }
+    rows = []
+    for name, draw in families.items():
+        results = []
+        for seed in range(5):
+            matrices = draw(np.random.default_rng(seed))
+            start, target, _ = course(matrices, 0)
+            contestants = [rivals.joint_schur, rivals.jacobi]
+            runs = [partial(f, matrices, start, target) for f in contestants]
+            excess = jt.cost(runs[1](), matrices) / target - 1
+            if name != "unrelated":
+                runs += [partial(f, matrices) for f in (jt.joint_schur, rjd)]
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Convergence not reached")
+                ours, jacobi, *calls = best_times(runs, budget=0.03, rounds=2)
+            by_rjd = calls[1] / calls[0] if calls else np.nan
+            results.append([1e3 * ours, jacobi / ours, by_rjd, max(excess, 0)])
+        milliseconds, jacobi, by_rjd, excess = np.transpose(results)
+        rows.append(
+            {
+                "family": name,
+                "d, N": f"{matrices.shape[1]}, {len(matrices)}",
+                "ms": np.median(milliseconds),
+                "Jacobi": f"{np.median(jacobi):.2g} ({jacobi.min():.2g})",
+                "its extra cost, at most": f"{excess.max():.1%}",
+                "rjd, default calls": f"{np.median(by_rjd):.3g} ({by_rjd.min():.3g})",
+            }
+        )
+    print_table("Rival ÷ joint_schur: the median of five, and the least", rows)
 
 
 def small():
@@ -244,9 +319,14 @@ def paths():
     cases = {
         "dense JᵀJ": ("family.is_small", lambda _: False, planted(8, 5)),
         "steps in the eigenbasis": (
-            f"{model}.eigenbasis_step",
-            lambda _: None,
+            f"{model}._eigenbasis_steps",
+            lambda _: iter(()),
             planted(50, 20),
+        ),
+        "quasi-Newton steps": (
+            f"{model}._rough_model",
+            lambda _: None,
+            unrelated(np.random.default_rng(0), 30, 3),
         ),
         "mixtures": (
             "schur_model._through_mixtures",
@@ -285,6 +365,7 @@ PARTS = {
     "threads": with_all_threads,
     "call": whole_call,
     "symmetric": symmetric,
+    "residual": large_residual,
     "small": small,
     "growth": growth,
     "paths": paths,

@@ -114,6 +114,37 @@ def measured(paths):
     print_table("Measured tensors", [*rows, {"tensor": "geometric mean", **means}])
 
 
+def mostly_noise():
+    """Race TensorLy's default call on tensors of independent entries."""
+    cases = [
+        ("exponential", (60, 35, 20), 10),
+        ("exponential", (60, 35, 20), 25),
+        ("exponential", (60, 35, 20), 40),
+        ("exponential", (100, 30, 10), 15),
+        ("uniform", (20, 20, 20), 25),
+        ("normal", (40, 30, 8), 12),
+        ("poisson", (15, 12, 10, 6), 14),
+        ("exponential", (10, 8, 6), 12),
+    ]
+    rows = []
+    for law, shape, rank in cases:
+        ratios = []
+        for seed in range(_SEEDS):
+            tensor = getattr(np.random.default_rng(seed), law)(size=shape) * 1.0
+            ours = timed(tensor, partial(jt.cp, tensor, rank))[1:]
+            theirs = timed(tensor, partial(parafac, tensor, rank, random_state=0))[1:]
+            ratios.append(np.divide(ours, theirs))
+        errors, times = np.transpose(ratios)
+        rows.append(
+            {
+                "tensor": f"{law}, {shape}, rank {rank}",
+                "our time ÷ its": f"{np.median(times):.2g} ({times.max():.2g})",
+                "our extra error": f"{errors.min() - 1:.2%} to {errors.max() - 1:.2%}",
+            }
+        )
+    print_table(f"Tensors of noise: the median of {_SEEDS} seeds, and the worst", rows)
+
+
 class _Reached(Exception):
     """Ends a run of TensorLy's whose error is low enough."""
 
@@ -177,5 +208,6 @@ def main():
 if __name__ == "__main__":
     with threadpool_limits(1):
         measured(sys.argv[1:])
+        mostly_noise()
         without_a_best_fit()
         main()

@@ -50,7 +50,7 @@ class DenseSchurModel(SchurModel):
     def typical_curvature(self) -> float:
         return float(self._normal_matrix.diagonal().mean()) + noise_floor(self)
 
-    def _hessian_diagonal(self) -> None:
+    def _rough_model(self) -> None:
         return None  # A factored step costs no more than a quasi-Newton step here.
 
     def _lower_energy(self) -> float:

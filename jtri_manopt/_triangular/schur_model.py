@@ -20,7 +20,9 @@ from jtri_manopt._triangular import panels, stacks
 from jtri_manopt._triangular.diagonalizer import Diagonalizer
 from jtri_manopt._triangular.preconditioner import Preconditioner
 from jtri_manopt.optimizers import (
+    LARGE_RESIDUAL,
     Linearization,
+    RoughModel,
     decrement,
     gauss_newton_steps,
     has_converged,
@@ -32,8 +34,8 @@ _LARGEST_DRIFT = 0.5
 # Steps in the eigenbasis: after a short one the next would gain nothing, and a long
 # one could leave the basin.
 _SHORT_STEP, _LONG_STEP = 0.1, 2.0
-# Above this share of the energy, quasi-Newton steps were measured to be the faster.
-_LARGE_RESIDUAL = 5e-3
+# The cost in one angle has the period π/2, so no parabola holds much beyond this.
+_LARGEST_ANGLE = 0.5
 # Mixtures only stand in for the family, so they get half the digits and few steps.
 _STAND_IN_TOLERANCE, _STAND_IN_STEPS = 1e-6, 10
 
@@ -144,10 +146,9 @@ class SchurModel(Linearization):
                 return
             yield (model := model.move(step))
 
-    def _hessian_diagonal(self) -> Array | None:
-        if self.cost <= _LARGE_RESIDUAL * self.energy:
-            return None
-        return pair_curvatures(self.rotated, noise_floor(self))
+    def _rough_model(self) -> RoughModel | None:
+        is_large = self.cost > LARGE_RESIDUAL * self.energy
+        return _pair_by_pair(self) if is_large else None
 
     def _lower_energy(self) -> float:
         return panels.lower_energy(self.rotated)
@@ -185,18 +186,19 @@ class HermitianModel(SchurModel):
     def _eigenbasis_steps(self) -> Iterator[SchurModel]:
         return iter(())  # The first quasi-Newton step is the same.
 
-    def _hessian_diagonal(self) -> Array:
-        return pair_curvatures(self.rotated, noise_floor(self))
+    def _rough_model(self) -> RoughModel:
+        return _pair_by_pair(self)
 
 
-def pair_curvatures(stack: Array, floor: float) -> Array:
-    """Return about half the cost's second derivative in each pair's angle, (d, d).
+def _pair_by_pair(model: SchurModel) -> RoughModel:
+    """Divide by about half the cost's second derivative in each pair's angle.
 
     For ``p < q`` it is ``g + b − 2 |T_qp|² − 2 T_qp T_pq``, summed over the matrices.
     ``g`` is the squared gap. ``b`` is the energy that the rotation draws from above the
     diagonal, between p and q, less that of the entries which it replaces. The result
     is kept well above zero, as a step must descend where the cost is concave too.
     """
+    stack = model.rotated
     gaps = squared_gaps(stacks.diagonals(stack))
     energies = np.einsum("inj,inj->ij", stack.conj(), stack).real
     mirrored = np.einsum("inj,jni->ij", stack, stack).real
@@ -207,7 +209,8 @@ def pair_curvatures(stack: Array, floor: float) -> Array:
     # The shares are empirical, from lagged covariances. The floor only has to keep a
     # pair without any gap or entry from a division by zero.
     least = 0.3 * (gaps + np.abs(between))
-    return np.maximum(exact, least) + 0.1 * energies + EPS * floor
+    curvature = np.maximum(exact, least) + 0.1 * energies + EPS * noise_floor(model)
+    return RoughModel(lambda vector: vector / curvature, _LARGEST_ANGLE)
 
 
 def noise_floor(model: Linearization) -> float:

@@ -24,6 +24,7 @@ from jtri_manopt.optimizers._gauss_newton import (
 from jtri_manopt.optimizers._least_squares import LeastSquares
 from jtri_manopt.optimizers._linearization import (
     Linearization,
+    RoughModel,
     decrement,
     is_near_rounding,
     newton_iterates,
@@ -33,4 +34,5 @@ from jtri_manopt.optimizers._linearization import (
     true_cost,
     true_gradient_norm,
 )
+from jtri_manopt.optimizers._quasi_newton import LARGE_RESIDUAL
 from jtri_manopt.optimizers._tangents import Tangents, as_point, flat, shaped

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,13 @@ _MAX_PRODUCTS = 500
 # A few stiff terms, with κ up to the first bound, show in the first iterations. After
 # those the second is assumed. Going on would only chase rounding into a null space.
 _STIFF_CONDITION, _STIFF_ITERATIONS, _CONDITION = 1e12, 10, 1e8
+
+
+class RoughModel(NamedTuple):
+    """A cheap, positive inverse of half the Hessian, and the largest entry to try."""
+
+    solve: Callable[[Array], Array]
+    reach: float = np.inf
 
 
 class Linearization(abc.ABC):
@@ -106,8 +113,8 @@ class Linearization(abc.ABC):
         """
         return iter(())
 
-    def _hessian_diagonal(self) -> Array | None:
-        """Return half the Hessian's diagonal, made positive, if quasi-Newton pays."""
+    def _rough_model(self) -> "RoughModel | None":
+        """Return what quasi-Newton steps start from, or None if they would not pay."""
         return None
 
     def _overshoot(self, step: Array) -> float:
@@ -158,9 +165,9 @@ def decrement(model: Linearization, damping: float = 0.0) -> float:
     return inner(slope(model), preconditioned_slope(model, damping))
 
 
-def hessian_diagonal(model: Linearization) -> Array | None:
-    """Return the scaling for quasi-Newton steps, or None if they would not pay."""
-    return model._hessian_diagonal()  # noqa: SLF001 (as in `slope`)
+def rough_model(model: Linearization) -> RoughModel | None:
+    """Return what quasi-Newton steps start from, or None if they would not pay."""
+    return model._rough_model()  # noqa: SLF001 (as in `slope`)
 
 
 def overshoot(model: Linearization, step: Array) -> float:

@@ -4,7 +4,7 @@ Other folders import what they need of `tensor` from this module alone.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import combinations, pairwise
 
@@ -21,7 +21,13 @@ from jtri_manopt._base.linalg import (
     ridged_cholesky,
     squared_norm,
 )
-from jtri_manopt.optimizers import Linearization, decrement, solve_normal_equations
+from jtri_manopt.optimizers import (
+    Linearization,
+    RoughModel,
+    decrement,
+    solve_normal_equations,
+)
+from jtri_manopt.tensor._cp.noise import fitted_noise
 from jtri_manopt.tensor._products import (
     all_modes,
     balanced,
@@ -37,6 +43,8 @@ __all__ = ["CPModel", "full_tensor"]
 _NEGLIGIBLE_CURVATURE = 1e-8
 # Up to this many unknowns within the factors' spans, their block is factored.
 _DENSE_LIMIT = 500
+# This ridge slows the growth of diverging terms, and was measured to cost no fit.
+_ROUGH_RIDGE = 0.01
 
 
 class Gaps:
@@ -137,6 +145,21 @@ class CPModel(Linearization):
         moved = self._stacked + step
         parts = self._parts[: len(self.point)]
         return CPModel(self._tensor, [moved[part] for part in parts], self._gaps)
+
+    @property
+    def entries(self) -> float:
+        """The number of observed entries."""
+        return self._tensor.size * (1 if self._gaps is None else self._gaps.share)
+
+    @property
+    def fits_noise(self) -> bool:
+        """Whether the residual is large, and some term could be a part of it."""
+        return fitted_noise(self.point, self.cost, self.entries) > 0
+
+    def _rough_model(self) -> RoughModel | None:
+        if not self.fits_noise:
+            return None
+        return RoughModel(self._normal.block_solver(_ROUGH_RIDGE))
 
     def _blocks(self) -> Iterator[tuple[slice, list[Array], Array, Array]]:
         """Yield rows of the first mode, and what belongs to them.
@@ -265,17 +288,32 @@ class NormalOperator:
             pieces[k] = outside + basis @ solved[part]
         return np.vstack(pieces)
 
+    def block_solver(self, ridge: float) -> Callable[[Array], Array]:
+        """Return the diagonal blocks' inverse, their diagonals raised by this share."""
+        blocks, _ = self._inverse_blocks(0.0, ridge)
+        pairs = [*zip(self._distinct, blocks, strict=True)]
+        return lambda vector: np.vstack([vector[part] @ block for part, block in pairs])
+
     def _factor(self, damping: float) -> tuple[list[Array], Array | None]:
-        rank, copies = self._point.shape[1], len(self._parts) // len(self._distinct)
-        # A term that has vanished must not make the blocks singular.
-        shift = damping + EPS**2 * np.abs(self._gammas).max() or 1.0
-        blocks = [
-            cholesky_solve(ridged_cholesky(copies * gamma.T, shift), np.eye(rank))
-            for gamma in self._gammas[: len(self._distinct)]
-        ]
+        rank = self._point.shape[1]
+        blocks, shift = self._inverse_blocks(damping)
         heights = sum(min(part.stop - part.start, rank) for part in self._distinct)
         is_small = heights * rank <= _DENSE_LIMIT
         return blocks, ridged_cholesky(self._matrix, shift) if is_small else None
+
+    def _inverse_blocks(
+        self, damping: float, ridge: float = 0.0
+    ) -> tuple[list[Array], float]:
+        unit, copies = (
+            np.eye(self._point.shape[1]),
+            len(self._parts) // len(self._distinct),
+        )
+        # A term that has vanished must not make the blocks singular.
+        shift = damping + EPS**2 * np.abs(self._gammas).max() or 1.0
+        blocks = copies * self._gammas[: len(self._distinct)] * (1 + ridge * unit)
+        return [
+            cholesky_solve(ridged_cholesky(b.T, shift), unit) for b in blocks
+        ], shift
 
     @cached_property
     def _spans(self) -> tuple[list[Array], list[slice], Array]:

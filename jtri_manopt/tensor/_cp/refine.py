@@ -9,6 +9,7 @@ from jtri_manopt._base.linalg import Array, gaussian, squared_norm
 from jtri_manopt._base.status import Status
 from jtri_manopt.optimizers import GaussNewton, Iteration, descend, is_near_rounding
 from jtri_manopt.tensor._cp.model import CPModel, Gaps
+from jtri_manopt.tensor._cp.noise import fitted_noise
 from jtri_manopt.tensor._products import balanced, cancellation
 
 # The cancellation ρ says how much larger the terms are than their sum. A run is
@@ -64,19 +65,28 @@ def refined(
     factors: Sequence[Array],
     optimizer: Callable[..., GaussNewton],
     rng: np.random.Generator,
-    rival_cost: float = np.inf,
+    rival_cost: float | None = None,
 ) -> CPRun:
     """Minimize the cost from a factor for each mode, or from one symmetric one.
 
-    The run is given up once it plainly will not get below ``rival_cost``.
+    A run with a ``rival_cost`` only serves to compare starts. It is given up once it
+    plainly will not get below that, and is done once it gains only a variance of the
+    noise that it fits.
     """
     states: list[Iteration] = []
     cancellations: list[float] = []
 
     def is_behind() -> bool:
-        earlier = states[max(len(states) - _PACE_STEPS, 0)].cost
-        hope = states[-1].cost - _PACE_FACTOR * (earlier - states[-1].cost)
-        return len(states) >= _PACE_STEPS and hope > rival_cost * (1 - SAME_COST)
+        if rival_cost is None or len(states) < _PACE_STEPS:
+            return False
+        gain = states[-_PACE_STEPS].cost - states[-1].cost
+        return states[-1].cost - _PACE_FACTOR * gain > rival_cost * (1 - SAME_COST)
+
+    def is_settled() -> bool:
+        if rival_cost is None or len(states) < 2:
+            return False
+        before, now = states[-2:]
+        return before.cost - now.cost < fitted_noise(now.point, now.cost, given.entries)
 
     def is_over(state: Iteration) -> bool:
         states.append(state)
@@ -85,14 +95,16 @@ def refined(
         is_unresolved = min(recent) > _resolved_cancellation(state.cost / data.energy)
         if len(recent) == _GROWING_STEPS and is_unresolved and _keeps_growing(recent):
             return True
-        return is_behind() or _has_little_to_gain(states, cancellations)
+        return is_behind() or is_settled() or _has_little_to_gain(states, cancellations)
 
     given = data.model(balanced(factors))
     start = _perturbed_start(data, given, rng)
     result, model = descend(optimizer(callback=is_over), data.model, start)
     if result.status is Status.CALLBACK and is_behind():
         return CPRun(model, Status.STALLED, result.iterations)
-    status = Status.DIVERGING if result.status is Status.CALLBACK else result.status
+    status = result.status
+    if status is Status.CALLBACK:
+        status = Status.CONVERGED if is_settled() else Status.DIVERGING
     fit = marked_if_diverging(CPRun(model, status, result.iterations), data.energy)
     if fit.status is not Status.DIVERGING:
         return fit

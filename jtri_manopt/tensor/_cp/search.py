@@ -37,6 +37,9 @@ _ROUGH_TOLERANCE, _ROUGH_ITERATIONS, _FINAL_TOLERANCE = 1e-6, 100, 1e-12
 _WHITE_MARGIN = 3.0
 # After the least number of starts, the search ends once three agree on the best fit.
 _LEAST_STARTS, _MOST_STARTS = 4, 12
+# Fits of noise never agree. They get the work of about five runs of alternating least
+# squares, after which further starts were measured to gain some 0.1% of the error.
+_NOISE_ITERATIONS = 60
 # A few sweeps of alternating least squares bring a random start near a fit safely.
 _SWEEPS = 8
 # Up to this width a core's size hardly adds to the time of a step.
@@ -92,7 +95,7 @@ class MultiStart:
                 fit = CPRun(data.model(self._expanded(factors)), status)
                 return marked_if_diverging(fit, data.energy)
             if data.gaps is None and core.tensor.size < data.tensor.size / 2:
-                fit = self._run(core, factors, _ROUGH_TOLERANCE)
+                fit = self._run(core, factors, _ROUGH_TOLERANCE, np.inf)
                 # Terms that diverged on so small a core are a poor start.
                 if fit.status is Status.CONVERGED:
                     factors = fit.model.point
@@ -126,13 +129,19 @@ class MultiStart:
         for factors in islice(starts, count or _MOST_STARTS):
             least = min((fit.model.cost for fit in fits), default=np.inf)
             fits.append(fit := self._run(data, factors, _ROUGH_TOLERANCE, least))
-            # Fits that diverge towards no error at all never agree.
-            is_tiny = fit.model.cost < _ROUGH_TOLERANCE * self._data.energy
-            is_confirmed = is_tiny or len(_tied_for_best(fits, 2)) > 2
-            is_enough = count is None and len(fits) >= _LEAST_STARTS and is_confirmed
+            is_enough = count is None and self._has_searched_enough(fits)
             if is_enough or fit.is_exact or time.perf_counter() > self._deadline:
                 break
         return min(_tied_for_best(fits, 0.5), key=_preference)
+
+    def _has_searched_enough(self, fits: list[CPRun]) -> bool:
+        best = min((fit.model for fit in fits), key=lambda model: model.cost)
+        if best.fits_noise and sum(fit.iterations for fit in fits) >= _NOISE_ITERATIONS:
+            return True
+        # Fits that diverge towards no error at all never agree.
+        is_tiny = fits[-1].model.cost < _ROUGH_TOLERANCE * self._data.energy
+        is_confirmed = is_tiny or len(_tied_for_best(fits, 2)) > 2
+        return len(fits) >= _LEAST_STARTS and is_confirmed
 
     def _finished(self, fit: CPRun, factors: list[Array]) -> CPRun:
         """Go on from a rough fit's factors to the optimum of the full tensor."""
@@ -144,7 +153,7 @@ class MultiStart:
         data: ObservedTensor,
         factors: list[Array],
         tolerance: float,
-        rival_cost: float = np.inf,
+        rival_cost: float | None = None,
     ) -> CPRun:
         limit = self._max_iterations
         if tolerance != _FINAL_TOLERANCE:
