@@ -150,7 +150,7 @@ def plain_start():
 
 
 def with_all_threads():
-    """Race every rival with the default threads, and time our calls with and without."""
+    """Race the rivals on the default threads, and time our calls with and without."""
     race("Rival ÷ joint_schur, default threads", SIZES, rivals.RIVALS)
 
     def ratio_to_one_thread(call):

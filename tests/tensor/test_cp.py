@@ -17,6 +17,7 @@ import jtri_manopt as jt
 from jtri_manopt._base.linalg import gaussian
 from jtri_manopt.tensor._cp import search
 from jtri_manopt.tensor._cp.model import CPModel
+from jtri_manopt.tensor._cp.noise import fitted_noise
 
 
 def outer(*factors):
@@ -380,3 +381,30 @@ def test_the_sweeps_of_a_start_keep_the_time_limit(monkeypatch):
     with pytest.warns(jt.ConvergenceWarning, match="time limit"):
         jt.cp(np.random.default_rng(0).normal(size=(4, 4, 4)), 6, max_time=0)
     assert len(sweeps) == 1
+
+
+@pytest.mark.filterwarnings("ignore::jtri_manopt.ConvergenceWarning")
+def test_a_tensor_of_noise_gets_few_starts_and_beats_the_default_of_tensorly(
+    monkeypatch,
+):
+    runs, refined = [], search.refined
+    monkeypatch.setattr(search, "refined", lambda *a: runs.append(a) or refined(*a))
+    tensor = np.random.default_rng(0).exponential(size=(30, 18, 10))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        rival = tensorly.cp_to_tensor(parafac(tensor, 20, random_state=0))
+    error = np.linalg.norm(jt.cp(tensor, 20).to_tensor() - tensor)
+    assert error < np.linalg.norm(rival - tensor)
+    assert len(runs) < 8
+
+
+@pytest.mark.parametrize(("rank", "fits_noise"), [(3, False), (4, True)])
+def test_only_a_spare_term_counts_as_fitting_the_noise(rank, fits_noise):
+    rng = np.random.default_rng(0)
+    tensor = np.einsum("ir,jr,kr->ijk", *rng.standard_normal((3, 15, 3)))
+    tensor += 0.5 * rng.standard_normal(tensor.shape)
+    fit = jt.cp(tensor, rank)
+    factors = [fit.factors[0] * fit.weights, *fit.factors[1:]]
+    cost = np.sum((fit.to_tensor() - tensor) ** 2)
+    variance = fitted_noise(factors, cost, tensor.size)
+    assert variance == pytest.approx(0.25 * fits_noise, rel=0.15)
