@@ -1,6 +1,5 @@
 """SciPy's own BLAS runs on one thread in our calls, and is left as it was found."""
 
-import multiprocessing
 import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -30,8 +29,8 @@ def three_threads():
 
 
 def test_only_scipys_pool_is_held_and_an_error_frees_it(three_threads):
-    with scipy_lapack.on_one_thread:
-        assert (counts("scipy"), counts("numpy")) == ([1], [3])
+    held = scipy_lapack.on_one_thread(counts)
+    assert (held("scipy"), held("numpy")) == ([1], [3])
     with pytest.raises(ValueError, match="square"):
         scipy_lapack.schur(np.ones((2, 3)))
     assert counts("scipy") == [3]
@@ -44,36 +43,35 @@ def test_callbacks_see_the_users_own_settings(three_threads):
     assert set(seen) == {3}
 
 
-def test_calls_from_several_threads_leave_the_settings(three_threads):
-    families = [jt.GroundTruth.random(20, 3, rng=k).matrices for k in range(16)]
+@pytest.mark.slow
+def test_calls_from_several_threads_leave_the_settings_and_who_may_change_them():
+    before = counts("scipy")
+    families = [jt.GroundTruth.random(30, 3, rng=k).matrices for k in range(16)]
     with ThreadPoolExecutor(4) as pool:
         assert all(result.converged for result in pool.map(jt.joint_eig, families))
-    assert counts("scipy") == [3]
+        assert counts("scipy") == before
+        with threadpool_limits(3):
+            assert counts("scipy") == [3] * len(before)
 
 
-@pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_child_is_not_held_by_its_parents_other_threads(three_threads):
-    is_inside, may_leave = threading.Event(), threading.Event()
-
-    @scipy_lapack.on_one_thread
-    def hold():
-        is_inside.set()
-        may_leave.wait()
-
-    (thread := threading.Thread(target=hold)).start()
-    is_inside.wait()
-    try:
-        assert counts("scipy") == [1]
-        with multiprocessing.get_context("fork").Pool(1) as pool:
-            assert pool.apply(counts, ["scipy"]) == [3]
-    finally:
-        may_leave.set()
-        thread.join()
+def test_calls_that_overlap_may_end_in_either_order():
+    before, events = counts("scipy"), [threading.Event() for _ in range(4)]
+    wait = scipy_lapack.on_one_thread(lambda k: (events[k].set(), events[k + 2].wait()))
+    with ThreadPoolExecutor(2) as pool:
+        calls = []
+        for k in range(2):
+            calls.append(pool.submit(wait, k))
+            events[k].wait()
+        during = counts("scipy")
+        for k in range(2):
+            events[k + 2].set()
+            calls[k].result()
+    assert (during, counts("scipy")) == ([1] * len(before), before)
 
 
 def test_a_blas_outside_scipys_wheel_is_left_alone(monkeypatch, tmp_path):
     monkeypatch.setattr(scipy, "__file__", str(tmp_path / "scipy" / "__init__.py"))
-    assert scipy_lapack._bundled_pools() == []
+    assert scipy_lapack._bundled_pool().lib_controllers == []
 
 
 def test_no_module_goes_round_the_door():

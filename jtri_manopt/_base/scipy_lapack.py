@@ -8,57 +8,46 @@ products, so it keeps its threads. Where both share one BLAS, nothing is changed
 import os
 import threading
 from collections.abc import Callable
-from contextlib import ContextDecorator
 from typing import Any
 
 import scipy.linalg
 from numpy.typing import NDArray
-from threadpoolctl import LibController, ThreadpoolController
+from threadpoolctl import ThreadpoolController
+
+# OpenBLAS was seen to start no threads for a factorization, or a right side, with fewer
+# entries. Holding the pool would take longer than such a call.
+_THREADED_ENTRIES = 512
 
 
-def _bundled_pools() -> list[LibController]:
-    """Return the BLAS in SciPy's wheel: in scipy.libs, or in scipy/.dylibs."""
+def _bundled_pool() -> ThreadpoolController:
+    """Return the BLAS in SciPy's wheel, if any: in scipy.libs, or in scipy/.dylibs."""
     folder = os.path.realpath(os.path.dirname(scipy.__file__))
     prefixes = folder + ".libs" + os.sep, folder + os.sep
-    pools = ThreadpoolController().lib_controllers
-    return [pool for pool in pools if pool.filepath.startswith(prefixes)]
+    controller = ThreadpoolController()
+    paths = [pool.filepath for pool in controller.lib_controllers]
+    return controller.select(filepath=[p for p in paths if p.startswith(prefixes)])
 
 
-class _OneThread(ContextDecorator):
-    """Holds the pools at one thread from the first entry to the last exit."""
-
-    def __init__(self, pools: list[LibController]) -> None:
-        self._pools, self._lock, self._users = pools, threading.Lock(), 0
-        self._found: list[tuple[LibController, int]] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._found = [(pool, pool.num_threads) for pool in self._pools]
-                for pool in self._pools:
-                    pool.set_num_threads(1)
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._restore()
-
-    def after_fork(self) -> None:
-        """Let go for the threads that a child process has not inherited."""
-        if self._users:
-            self._restore()
-        self._lock, self._users = threading.Lock(), 0
-
-    def _restore(self) -> None:
-        for pool, count in self._found:
-            pool.set_num_threads(count)
+_POOL, _HOLDER = _bundled_pool(), threading.Lock()
 
 
-on_one_thread = _OneThread(_bundled_pools())
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=on_one_thread.after_fork)
+def on_one_thread(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the function, with SciPy's pool held to one thread while it runs."""
+
+    def held(*arguments: Any, **options: Any) -> Any:
+        is_threaded = any(pool.num_threads > 1 for pool in _POOL.lib_controllers)
+        # Only the thread that has set a limit can lift it, so there is one holder at a
+        # time. The others do not wait.
+        if not (is_threaded and _HOLDER.acquire(blocking=False)):
+            return function(*arguments, **options)
+        try:
+            with _POOL.limit(limits=1):
+                return function(*arguments, **options)
+        finally:
+            _HOLDER.release()
+
+    return held
+
 
 eig = on_one_thread(scipy.linalg.eig)
 schur = on_one_thread(scipy.linalg.schur)
@@ -66,11 +55,6 @@ solve_triangular = on_one_thread(scipy.linalg.solve_triangular)
 
 
 def routine(name: str, *arrays: NDArray[Any]) -> Callable[..., Any]:
-    """Return LAPACK's routine for the type of these arrays, such as "potrf"."""
+    """Return LAPACK's routine, such as "potrs"; the last array tells the work."""
     function = scipy.linalg.get_lapack_funcs(name, arrays)
-
-    def call(*arguments: Any, **options: Any) -> Any:
-        with on_one_thread:
-            return function(*arguments, **options)
-
-    return call
+    return function if arrays[-1].size < _THREADED_ENTRIES else on_one_thread(function)

@@ -93,7 +93,7 @@ class SchurForm:
         shifted, vectors = beta * self._s - alpha * self._t, adjoint(self._z) @ start
         pivots, scale = np.einsum("ii->i", shifted), np.abs(shifted).max() or 1
         pivots[np.abs(pivots) < EPS * scale] = EPS * scale
-        solve = scipy_lapack.routine("trtrs", shifted, vectors)
+        solve = scipy_lapack.routine("trtrs", vectors, shifted)
         for transpose in (2, 0):
             vectors = solve(shifted, vectors, trans=transpose)[0]
             vectors = np.linalg.qr(vectors / np.abs(vectors).max(axis=0))[0]
