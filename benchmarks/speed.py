@@ -283,6 +283,11 @@ def small():
     race("Rival ÷ joint_schur, small problems", SMALL_SIZES, contestants)
 
 
+def standard_errors(matrices, **options):
+    """Solve, and compute the error bars, which are left until they are asked for."""
+    return jt.joint_eig(matrices, **options).standard_errors
+
+
 def growth():
     """Measure the whole call as d or N grows."""
     rows = []
@@ -302,9 +307,12 @@ def growth():
     rows = []
     for size, count in [(150, 2), (100, 20), (20, 2000)]:
         noisy, exact = planted(size, count), planted(size, count, sigma=0)
+        b = planted(size, 1, sigma=1)[0] / size + np.eye(size)
+        pencil = b @ exact + (noisy - exact)
         runs = {
             "joint_schur": partial(jt.joint_schur, noisy),
-            "joint_eig": partial(jt.joint_eig, noisy),
+            "joint_eig": partial(standard_errors, noisy),
+            "joint_eig, pencil": partial(standard_errors, pencil, b=b),
             "joint_eig, exact": partial(jt.joint_eig, exact),
         }
         peaks = {name: peak_memory(run) / noisy.nbytes for name, run in runs.items()}

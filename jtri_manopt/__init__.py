@@ -2,6 +2,7 @@
 
 from jtri_manopt import batch, certificates, plot, tensor
 from jtri_manopt._base.status import ConvergenceWarning, Status
+from jtri_manopt._base.version import __version__ as __version__
 from jtri_manopt._triangular import Jacobi
 from jtri_manopt.eig import Cluster, EigResult, joint_eig
 from jtri_manopt.ground_truth import GroundTruth
@@ -30,8 +31,6 @@ from jtri_manopt.solve import (
     solve,
 )
 from jtri_manopt.tensor import CPResult, cp
-
-__version__ = "0.2.0"
 
 __all__ = [
     "OPTIMIZERS",

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,35 @@ from jtri_manopt._base.memory import check_family_fits, check_fits
 _ORTHOGONALITY_TOLERANCE = 1e-5
 
 
+def with_masks(values: Any, name: str) -> Any:
+    """Stack a sequence that holds masked arrays, as NumPy would drop their masks."""
+
+    def holds_a_mask(item: Any) -> bool:
+        if not _is_nested(item):
+            return np.ma.is_masked(item)
+        # A row of plain numbers needs no call for each of them.
+        return not {*map(type, item)} <= {int, float} and any(map(holds_a_mask, item))
+
+    if not (_is_nested(values) and holds_a_mask(values)):
+        return values
+    items = [with_masks(item, name) for item in values]
+    if len({np.shape(item) for item in items}) > 1:
+        raise ValueError(f"{name} is ragged: its items differ in shape")
+    return np.ma.stack(items)
+
+
+def _is_nested(values: Any) -> bool:
+    return isinstance(values, Sequence) and not isinstance(
+        values, str | bytes | memoryview
+    )
+
+
 def as_array(values: Any, name: str) -> Array:
     """Convert to a dense array of numbers of any type; it may be the caller's own."""
     if scipy.sparse.issparse(values):
         check_fits(8 * math.prod(values.shape), f"a dense copy of {name}")
         values = values.toarray()
-    if np.ma.is_masked(values):
+    if np.ma.is_masked(values := with_masks(values, name)):
         raise ValueError(
             f"{name} has masked entries; missing values are not supported, "
             "so fill them in first"
@@ -113,8 +136,6 @@ def _gather(matrices: Any) -> Any:
     items = [as_array(m, "a matrix") if scipy.sparse.issparse(m) else m for m in items]
     shapes = []
     for index, item in enumerate(items):
-        if np.ma.is_masked(item):
-            raise ValueError(f"matrices[{index}] has masked entries; fill them in")
         try:
             shapes.append(np.shape(item))
         except ValueError:

@@ -7,9 +7,11 @@ from pathlib import Path
 
 # Asking the system takes longer than a small solve.
 _ALWAYS_FITS = 2**26
-# The least peak in benchmarks.speed: copies of the input for a triangularization, for
-# a fit of the eigenvalues and for an exact family; and further single matrices.
-SCHUR_COPIES, FIT_COPIES, EXACT_COPIES, _WORK_MATRICES = 4, 9, 12, 20
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# The least peaks in benchmarks.speed, in copies of the input: for a triangularization,
+# a fit of the eigenvalues, exact input and a noisy pencil. Then more single matrices.
+SCHUR_COPIES, FIT_COPIES, EXACT_COPIES, PENCIL_COPIES = 4, 9, 14, 19
+_WORK_MATRICES = 20
 
 
 def check_family_fits(
@@ -37,8 +39,9 @@ def _limit() -> float:
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         limits[-1] += _kernel_figure("/proc/meminfo", "SwapTotal:")
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for path in _cgroup_files():
+        with suppress(ValueError, OSError):
+            limits.append(int(path.read_text()))
     with suppress(ImportError):
         import resource
 
@@ -49,6 +52,23 @@ def _limit() -> float:
             if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 limits.append(max(cap - _kernel_figure("/proc/self/status", used), 0))
     return min(limits)
+
+
+def _cgroup_files() -> list[Path]:
+    """Return where the limits of this process's cgroup and its ancestors may stand."""
+    lines = ["0::/"]
+    with suppress(OSError):
+        lines += _OWN_CGROUPS.read_text().splitlines()
+    files = []
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:  # Version 2 has one tree for all controllers.
+                files.append(_CGROUPS / folder / "memory.max")
+            elif "memory" in controllers.split(","):
+                files.append(_CGROUPS / controllers / folder / "memory.limit_in_bytes")
+    return files
 
 
 def _kernel_figure(path: str, label: str) -> int:

@@ -15,6 +15,7 @@ _RESPELLINGS = [
     ("−", "-"),
     ("\xa0", " "),
     (r"\)\(", ") ("),
+    (rf"\( *([+-]?{_REAL}) *([+-]) *([+-]?{_REAL}) *j\)", r"(\1\2\3j)"),  # Padded.
     (r"(?<=\d)im\b", "i"),  # Julia's 1 + 2im.
     (rf"\( *({FORTRAN_REAL}) *, *\+?({FORTRAN_REAL}) *\)", r"\1+\2j"),  # (1,2)
     (rf"(?<=\d) +([+-]) +(?={_REAL}[ij])", r"\1"),  # 1 + 2i
@@ -22,11 +23,20 @@ _RESPELLINGS = [
 ]
 
 
+class Quoted(str):
+    """A cell that stood in quotes, though it holds no delimiter that needs them."""
+
+
 def respelled(line: str) -> str:
     """Return the line with each complex number as one word, without a comma."""
     for pattern, replacement in _RESPELLINGS:
         line = re.sub(pattern, replacement, line)
     return line
+
+
+def joined(line: str) -> str:
+    """Close the gap that a fixed width leaves before an imaginary part: 1.5   -2j."""
+    return re.sub(rf"(?<=\d) +(?=[+-]{_REAL}[ij])", "", line)
 
 
 def is_number(cell: str) -> bool:
@@ -72,7 +82,13 @@ def value(cell: str, decimal: str, line: int) -> complex:
     other = "." if decimal == "," else ","
     plain = cell.replace(other, "") if _is_grouped(cell, other) else cell
     if other not in plain:
-        plain = plain.lower().replace(",", ".").replace("d", "e").replace("+-", "-")
+        plain = (
+            plain.lower()
+            .replace(",", ".")
+            .replace("d", "e")
+            .replace("+-", "-")
+            .replace("++", "+")
+        )
         try:
             is_complex = plain.rstrip(")").endswith(("i", "j"))
             return complex(plain.strip("()")[:-1] + "j") if is_complex else float(plain)

@@ -15,6 +15,7 @@ import numpy as np
 
 from jtri_manopt._base.checks import as_level
 from jtri_manopt._base.status import ConvergenceWarning
+from jtri_manopt._base.version import __version__
 from jtri_manopt._cli import formats, output
 from jtri_manopt._cli.choice import Reader
 from jtri_manopt._cli.text import Spelling
@@ -28,6 +29,7 @@ from jtri_manopt.schur import joint_schur
 # As a shell reports these two signals.
 _INTERRUPTED, _CLOSED_PIPE = 130, 141
 _PROGRESS_SECONDS = 1.0
+_LAYOUTS = "first", "last"
 _UNRELATED = (
     "The matrices do not commute, and look unrelated. Minimizing their cost anyway, "
     "which can take long."
@@ -164,7 +166,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument(
         "--layout",
-        choices=["first", "last"],
+        choices=_LAYOUTS,
         help="the axis that numbers the matrices in a stack: N x d x d, or d x d x N",
     )
     parser.add_argument(
@@ -199,6 +201,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="P",
         help="the probability that the bounds of --noise all hold; 0.99 by default",
     )
+    parser.add_argument("--version", action="version", version=f"jtri {__version__}")
+    # Scripts may use these abbreviations, which other flags would make ambiguous.
+    hidden = argparse.SUPPRESS
+    parser.add_argument("--l", "--la", dest="layout", choices=_LAYOUTS, help=hidden)
+    parser.add_argument("--v", dest="variable", action="append", help=hidden)
     return parser
 
 

@@ -15,6 +15,7 @@ import scipy.sparse
 
 from jtri_manopt._base.memory import check_fits
 from jtri_manopt._cli import text
+from jtri_manopt._cli.matrix_market import as_sparse_array, read_matrix_market
 
 Kind = Literal["numbers", "cell", "struct", "pickle", "other"]
 
@@ -53,7 +54,7 @@ def variables(path: Path, spelling: text.Spelling, notes: list[str]) -> list[Var
         return _numpy(path, head)
     if head.startswith(b"%%MatrixMarket") or ".mtx" in map(str.lower, path.suffixes):
         with _reading("the Matrix Market file is damaged"):
-            return [of_value("", text.read_matrix_market(path))]
+            return [of_value("", read_matrix_market(path))]
     if suffix in text.COMPRESSIONS:
         suffix = Path(path.stem).suffix.lower()
     if suffix in TEXT_SUFFIXES:
@@ -106,7 +107,7 @@ def _reading(complaint: str) -> Iterator[None]:
     """Word a reader's failure: the libraries have no one type of error."""
     try:
         yield
-    except (MemoryError, PermissionError):
+    except (MemoryError, PermissionError, DeprecationWarning):
         raise
     except Exception as error:
         raise ValueError(f"{complaint} ({error})") from None
@@ -157,7 +158,8 @@ def _numpy(path: Path, head: bytes) -> list[Variable]:
 
 def _matlab(path: Path) -> list[Variable]:
     def read(name: str) -> Any:
-        return scipy.io.loadmat(path, variable_names=[name])[name]
+        options = as_sparse_array(scipy.io.loadmat)
+        return scipy.io.loadmat(path, variable_names=[name], **options)[name]
 
     with _reading(
         "not a readable MATLAB file; save it again with '-v7', or name text .txt"
@@ -184,7 +186,14 @@ def _matlab_hdf5(path: Path) -> list[Variable]:
     complaint = "not a readable MATLAB v7.3 file; save it again with '-v7'"
     with _reading(complaint), h5py.File(path) as file:
         headers = [header(name, node) for name, node in file.items() if name[0] != "#"]
-    return _matlab_variables(headers, lambda name: read_mat(path, [name])[name])
+    cells = {name for name, _, kind in headers if kind == "cell"}
+
+    def read(name: str) -> Any:
+        value = read_mat(path, [name])[name]
+        # The reader unwraps a cell that holds one item.
+        return [value] if name in cells and not isinstance(value, list) else value
+
+    return _matlab_variables(headers, read)
 
 
 def _matlab_variables(headers: Any, read: Callable[[str], Any]) -> list[Variable]:

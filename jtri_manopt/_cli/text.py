@@ -1,27 +1,27 @@
-"""Read square matrices from text files and Matrix Market files."""
+"""Read square matrices from text files."""
 
 import bz2
 import codecs
 import csv
 import gzip
-import io
 import lzma
 import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.io
 
 from jtri_manopt._base.linalg import Array
 from jtri_manopt._base.memory import check_fits
 from jtri_manopt._cli import table
 from jtri_manopt._cli.cells import (
-    FORTRAN_REAL,
+    Quoted,
     Row,
     decimal_mark,
     is_number,
+    joined,
     respelled,
     value,
 )
@@ -33,6 +33,7 @@ MATHEMATICA_ADVICE = 'in Mathematica, save each matrix with Export["m.mtx", N[m]
 _DELIMITERS, _SAMPLED_LINES = ";\t| ,", 20
 # The characters are held as lines and as cells, and each cell is a Python string.
 _COPIES, _BYTES_PER_CELL = 2, 72
+_PART, _QUOTE_MARK = 2**22, "\x01"
 _COMMENT = re.compile(r"\s*([#%]\s|#$|sep=.$)")
 _COMMON_FACTOR = re.compile(r" *(1\.0e[+-]\d+ \*)\s*")
 _MATHEMATICA = re.compile(r"\{\s*\{|\d\.?\*\^|\d\.?[* ]I\b")
@@ -49,7 +50,7 @@ def read_tables(path: Path, spelling: Spelling, notes: list[str]) -> Array:
     """Return the matrices, (N, d, d), and note what was skipped or assumed."""
     lines = [
         (number, respelled(line))
-        for number, line in enumerate(_text(path).splitlines(), 1)
+        for number, line in enumerate(read_text(path).splitlines(), 1)
         if line.strip() and not _COMMENT.match(line)
     ]
     for _, line in lines:
@@ -59,67 +60,51 @@ def read_tables(path: Path, spelling: Spelling, notes: list[str]) -> Array:
                 "rounds; write the matrix with writematrix or save"
             )
 
+    try:
+        return _with_any_delimiter(lines, spelling, notes)
+    except ValueError as error:
+        if (closed := [(number, joined(line)) for number, line in lines]) != lines:
+            with suppress(ValueError):
+                return _with_any_delimiter(closed, spelling, notes)
+        if any(_MATHEMATICA.search(line) for _, line in lines):
+            raise ValueError(f"{error}; {MATHEMATICA_ADVICE}") from None
+        raise
+
+
+def _with_any_delimiter(
+    lines: list[tuple[int, str]], spelling: Spelling, notes: list[str]
+) -> Array:
     def numbers_found(delimiter: str) -> int:
         rows = _split(lines[-_SAMPLED_LINES:], delimiter)
         return sum(is_number(cell) for _, cells in rows for cell in cells)
 
     likeliest, second, *_ = sorted(_DELIMITERS, key=numbers_found, reverse=True)
-    # Spaces find a number too many in a label such as "site 1".
-    may_be_second = likeliest == " " and second != "," and numbers_found(second) > 0
-    errors = []
-    for delimiter in [likeliest] + [second] * may_be_second:
-        try:
-            return _matrices(lines, delimiter, spelling, notes)
-        except ValueError as error:
-            errors.append(str(error))
-    if any(_MATHEMATICA.search(line) for _, line in lines):
-        raise ValueError(f"{errors[0]}; {MATHEMATICA_ADVICE}")
-    raise ValueError(errors[0])
-
-
-def read_matrix_market(path: Path) -> Any:
-    """Return the matrix, after a check: SciPy silently cuts a bad value short."""
-    lines = _text(path).splitlines()
-    banner = lines[0].lower().replace("unsigned-", "").replace("integer", "real")
-    words = [r"\+?\d+"] * 2 * ("coordinate" in banner)
-    values = 0 if "pattern" in banner else 2 if "complex" in banner else 1
-    words += [f"(?:{FORTRAN_REAL}|[+-]?(?:nan|inf|infinity))"] * values
-    entry = re.compile(r"\s+".join(words), re.I)
-    plain = [banner.replace("matrixmarket", "MatrixMarket")]
-    for number, line in enumerate(lines, 1):
-        if line := line.partition("%")[0].strip():
-            is_size = len(plain) == 1
-            if not (is_size or entry.fullmatch(line)):
-                raise ValueError(
-                    f"line {number}: expected {len(words)} numbers, with a point as "
-                    f"the decimal mark, got {line[:40]!r}"
-                )
-            plain.append(line.lower().replace("d", "e").replace("+", ""))
-    if "general" not in banner:
-        _check_one_triangle(banner, int(plain[1].split()[0]), plain[2:])
-    return scipy.io.mmread(io.BytesIO("\n".join([*plain, ""]).encode()))
-
-
-def _check_one_triangle(banner: str, size: int, entries: list[str]) -> None:
-    """SciPy would fill a short triangle with zeros, and add a mirrored entry twice."""
-    expected = size * (size - 1 if "skew" in banner else size + 1) // 2
-    if "coordinate" in banner:
-        places = {tuple(map(int, entry.split()[:2])) for entry in entries}
-        if any(row != column and (column, row) in places for row, column in places):
-            raise ValueError("it lists both triangles, so its banner must say general")
-    elif len(entries) != expected:
-        raise ValueError(f"a triangle has {expected} values, not {len(entries)}")
-
-
-def _text(path: Path) -> str:
-    check_fits(_COPIES * path.stat().st_size, "reading this text")
     try:
-        with COMPRESSIONS.get(path.suffix.lower(), open)(path, "rb") as stream:
-            content = stream.read()
+        return _matrices(lines, likeliest, spelling, notes)
+    except ValueError:
+        # Spaces find a number too many in a label such as "site 1".
+        if likeliest == " " and second != "," and numbers_found(second) > 0:
+            with suppress(ValueError):
+                return _matrices(lines, second, spelling, notes)
+        raise
+
+
+def read_text(path: Path, most: int = -1) -> str:
+    """Return the text, or that of its first bytes, unless it would fill the memory."""
+    opened = COMPRESSIONS.get(path.suffix.lower(), open)
+    try:
+        # Only unpacking shows the size, so that is first done without keeping anything.
+        with opened(path, "rb") as stream:
+            needed = 0
+            while most < 0 and (part := stream.read(_PART)):
+                needed += _COPIES * len(part) + _BYTES_PER_CELL * part.count(b"\n")
+                check_fits(needed, "reading this text")
+        with opened(path, "rb") as stream:
+            content = stream.read(most)
     except (EOFError, lzma.LZMAError, zlib.error) as error:
         raise ValueError(f"the file is damaged ({error})") from None
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
+        return content.decode("utf-16", errors="replace")
     if b"\0" in content[:4]:
         return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
     # Numbers are ASCII in every code page, and other text is only skipped.
@@ -162,12 +147,14 @@ def _bodies(rows: list[Row], labels: str | None, notes: list[str]) -> list[list[
 
 
 def _blocks(rows: list[Row]) -> list[list[Row]]:
-    """Cut the rows where a blank line or a comment follows two rows of numbers."""
+    """Cut the rows where a gap or a title follows two rows of numbers."""
     blocks: list[list[Row]] = [[]]
     for number, cells in rows:
         latest = blocks[-1]
-        follows_gap = bool(latest) and number > latest[-1][0] + 1
-        if follows_gap and sum(is_number(row[-1]) for _, row in latest if row) > 1:
+        line, before = latest[-1] if latest else (number, cells)
+        size = len(before) - (not any(map(is_number, before[:1])))
+        is_cut = number > line + 1 or table.is_title(cells, before, size)
+        if is_cut and sum(is_number(row[-1]) for _, row in latest if row) > 1:
             blocks.append([])
         blocks[-1].append((number, cells))
     # A block without a number is a footer.
@@ -179,13 +166,15 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     rows = []
     for number, line in lines:
         line = " ".join(line.split()) if delimiter == " " else line
+        # The reader drops the quotes, so a mark must stand for them.
+        line = re.sub(r'"([^"]*)"', rf'"{_QUOTE_MARK}\1"', line)
         try:
             cells = next(
                 csv.reader([line], delimiter=delimiter, skipinitialspace=True), []
             )
         except csv.Error:  # A long line, with another delimiter.
             cells = [line]
-        if any(cells := [cell.strip() for cell in cells]):
+        if any(cells := [_cell(cell, delimiter) for cell in cells]):
             rows.append((number, cells))
     numeric = [k for k, (_, cells) in enumerate(rows) if any(map(is_number, cells))]
     # An empty column that has a name is missing data, and no margin.
@@ -194,6 +183,11 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     used = [rows[k][1] for k in numeric] + [names] * bool(names)
     indent = min((next(k for k, c in enumerate(row) if c) for row in used), default=0)
     return [(number, _trimmed(cells, len(names))[indent:]) for number, cells in rows]
+
+
+def _cell(text: str, delimiter: str) -> str:
+    cell = text.replace(_QUOTE_MARK, "").strip()
+    return Quoted(cell) if _QUOTE_MARK in text and delimiter not in cell else cell
 
 
 def _trimmed(cells: list[str], least: int = 0) -> list[str]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from jtri_manopt._base.linalg import Array, squared_modulus
+from jtri_manopt._base.linalg import Array
 from jtri_manopt._exact.slices import Slices
 
 
@@ -96,7 +96,9 @@ def partners(values: Array, others: Array) -> Array:
 def misses(images: Array, eigenvalues: Array) -> Array:
     """Return ``β A_n x − α_n B x``, (N, d, m), from the slices' images of the ``x``."""
     alphas, betas = homogeneous(eigenvalues)
-    return images[:-1] * betas - images[-1] * alphas[:, None]
+    result = images[-1] * -alphas[:, None]
+    result += images[:-1] if betas.all() else images[:-1] * betas
+    return result
 
 
 def residuals(
@@ -121,8 +123,9 @@ def substituted(upper: Array, eigenvalues: Array, labels: Array, known: Array) -
     largest = np.abs(gaps).max(axis=0)
     largest[(labels[:, None] == labels) | (largest == 0)] = np.inf
     gaps /= largest  # Their squares could underflow.
-    weights = gaps.conj() / (np.maximum(squared_modulus(gaps).sum(axis=0), 1) * largest)
-    steps = -(weights * known).sum(axis=0)
+    weights = np.conjugate(gaps, out=gaps)
+    weights /= np.maximum(np.einsum("nij,nij->ij", gaps.conj(), gaps).real, 1) * largest
+    steps = -np.einsum("nij,nij->ij", weights, known)
     for row in np.flatnonzero(np.triu(upper.any(axis=0), 1).any(axis=1))[::-1]:
         pulled = upper[:, row, None, row + 1 :] @ steps[row + 1 :]
         steps[row] -= (weights[:, row] * misses(pulled, eigenvalues)[:, 0]).sum(axis=0)

@@ -132,6 +132,7 @@ def _refined(slices: Slices, form: Form, groups: list[Array]) -> Form:
     step, change = (np.where(is_real, each.real, each) for each in (step, change))
 
     before = residuals(slices, values, right, images).max(axis=0)
+    del images, modal, upper  # This is the peak of an exact solve's memory.
     after = residuals(slices, values + change, right + step).max(axis=0)
     is_better = (after <= np.maximum(4 * before, ROUNDING)) & ~form.coupled.any(axis=0)
     if slices.count == 1:  # A step within its own error cannot improve on LAPACK.

@@ -11,7 +11,7 @@ import numpy as np
 
 from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array
-from jtri_manopt._base.memory import check_fits
+from jtri_manopt._base.memory import check_family_fits, check_fits
 from jtri_manopt._base.progress import progress_bar
 from jtri_manopt._base.status import ConvergenceWarning, Status, warn
 from jtri_manopt._triangular import Family
@@ -45,7 +45,8 @@ def run(task: Task, stacks: Any, output: str, progress: bool) -> dict[str, Any]:
     results = _Collector(task, total, count, size, is_complex)
     kernel, threads = _kernel(task, count, size)
     work = partial(_solve_piece, kernel, stacks, precision, output)
-    length = min(max(_PIECE // (count * size**2), 64), 4096)
+    # The kernel works on 64 problems at once, but the general solver needs only one.
+    length = min(max(_PIECE // (count * size**2), 64 if kernel else 1), 4096)
     pieces = (np.arange(k, min(k + length, total)) for k in range(0, total, length))
     with progress_bar(progress, total=total, unit="problem") as bar:
         for parts, left_over in _mapped(work, pieces, threads):
@@ -107,7 +108,7 @@ def _checked(stacks: Any, output: str) -> Array:
     """Return the array itself if it holds numbers, as a copy could be large."""
     checks.check_output(output)
     try:
-        array = np.asanyarray(stacks)
+        array = np.asanyarray(checks.with_masks(stacks, "stacks"))
     except ValueError:
         raise ValueError(
             "stacks is ragged: all problems need one N and one d"
@@ -196,6 +197,7 @@ def _solve_one(
     precision: float,
     output: str,
 ) -> None:
+    check_family_fits(matrices.shape, matrices.dtype.kind == "c")
     try:
         family = Family(checks.as_numbers(matrices, "it"), precision=precision)
         status, fields = task.general(family.in_field(output), output)

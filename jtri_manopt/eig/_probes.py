@@ -13,7 +13,7 @@ from jtri_manopt._base.status import ConvergenceWarning, warn
 from jtri_manopt.optimizers import Linearization, solve_normal_equations
 
 # K probes leave an error of at most 1/√(2K) in a standard error: here 14%.
-_PROBES, _FIRST_PROBES = 24, 4
+_PROBES, _BLOCK = 24, 4
 _ACCURACIES = 2e-2, 2e-3, 2e-4, 2e-5
 # Two accuracies agree if no standard error differs by more than the probes' own 14%.
 _AGREEMENT = 1.14**2
@@ -36,8 +36,8 @@ def probed_gains(
     """
     rng, is_complex = np.random.default_rng(0), np.iscomplexobj(model.point[0])
 
-    def drawn(count: int) -> Array:
-        return np.array([pull(_signs(rng, shape, is_complex)) for _ in range(count)])
+    def drawn() -> Array:
+        return np.array([pull(_signs(rng, shape, is_complex)) for _ in range(_BLOCK)])
 
     def energies(pulls: Array, accuracy: float) -> tuple[Array, bool]:
         """Return the sum of the squared responses, and whether the solves ended."""
@@ -49,12 +49,12 @@ def probed_gains(
             steps += [*target] if takes_blocks else [target]
         return np.sum([squared_modulus(response(x)) for x in steps], axis=0), is_solved
 
-    pulls = drawn(_FIRST_PROBES)
+    pulls = drawn()
     total, is_settled = energies(pulls, accuracy := _ACCURACIES[0])
     for finer in _ACCURACIES[1:]:
-        before = known + total / len(pulls)
+        before = known + total / _BLOCK
         total, is_solved = energies(pulls, finer)
-        is_settled = bool((known + total / len(pulls) <= _AGREEMENT * before).all())
+        is_settled = bool((known + total / _BLOCK <= _AGREEMENT * before).all())
         if is_settled or not is_solved:
             break
         accuracy = finer
@@ -66,11 +66,11 @@ def probed_gains(
         )
 
     # Only the probed share of a gain is in doubt, so a small one needs few probes.
-    share = np.max(total / (known * len(pulls) + total + 1e-290))
-    count = max(math.ceil(_PROBES * min(2 * share, 1) ** 2), len(pulls))
-    if count > len(pulls):
-        total = total + energies(drawn(count - len(pulls)), accuracy)[0]
-    return known + total / count
+    share = np.max(total / (known * _BLOCK + total + 1e-290))
+    # They come a few at a time, as each holds a dozen matrices while it is solved.
+    rounds = max(math.ceil(_PROBES * min(2 * share, 1) ** 2 / _BLOCK), 1)
+    total += sum(energies(drawn(), accuracy)[0] for _ in range(rounds - 1))
+    return known + total / (rounds * _BLOCK)
 
 
 def _signs(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> Array:

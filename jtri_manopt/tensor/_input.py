@@ -18,6 +18,7 @@ def as_tensor(values: Any, mask: Any = None) -> tuple[Array, Array | None]:
 
     Those are set to zero. If none is missing the array may be the caller's own.
     """
+    values = checks.with_masks(values, "tensor")
     missing = np.ma.getmask(values)
     tensor = checks.as_array(
         np.ma.getdata(values) if missing.any() else values, "tensor"

@@ -82,6 +82,13 @@ def test_it_compiles_with_nowhere_to_keep_a_cache(package):
     assert run(CALL, package.parent, **homes) == ["64.5", "0"]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it limits the size of files")
+def test_it_runs_on_a_full_disk(package):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (9, 9))"
+    assert run(full + CALL, package.parent) == ["64.5", "0"]
+    assert run(CALL, package.parent) == ["64.5", "0"]
+
+
 def test_threads_follow_numba_and_the_start_method_stays_open():
     code = """
 import multiprocessing, numba, numpy

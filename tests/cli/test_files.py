@@ -4,6 +4,7 @@ import gzip
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -222,6 +223,12 @@ def table(tmp_path, text, encoding="utf-8", **flags):
         "0,1\n1.5,-2\n30,0.4",
         '"V1" "V2"\n"1" 1.5 -2\n"2" 30 0.4',
         ";;\n;1,5;-2\n;30;0,4",
+        "site,1,2\nA,1.5,-2\nB,30,0.4",
+        "     1   2\nsite\nA  1.5  -2\nB  30  0.4",
+        ",0,1\n1,1.5,-2\n2,30,0.4",
+        '"7" "9"\n"a" 1.5 -2\n"b" 30 0.4',
+        '"x","y"\n"7",1.5,-2\n"9",30,0.4',
+        ",a,inf\na,1.5,-2\ninf,30,0.4",
     ],
 )
 def test_spellings_of_one_matrix(tmp_path, text, encoding):
@@ -239,6 +246,9 @@ def test_spellings_of_one_matrix(tmp_path, text, encoding):
         "1.5+2i,-1i\n3,4-0.5i",
         "1.5 + 2i   0 - 1i\n3 + 0i   4 - 0.5i",
         "1,5+2i;−1i\n3;4-0,5i",
+        " (   1.50+   2.00j)  (   0.00+  -1.00j)\n (   3.00+   0.00j)  (4.0 -0.5 j)",
+        "  1.50  +2.00j   0.00  -1.00j\n  3.00  +0.00j   4.00  -0.50j",
+        "  1.50  +2.00j,  0.00  -1.00j\n  3.00  +0.00j,  4.00  -0.50j",
     ],
 )
 def test_complex_numbers(tmp_path, text):
@@ -298,6 +308,50 @@ def test_a_bad_first_cell_does_not_turn_entries_into_labels(tmp_path, corner, re
         table(tmp_path, corner + rest)
 
 
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("name", [None, "site"])
+@pytest.mark.parametrize("columns", [[0, 1, 2], [1, 2, 3], [10, 20, 50], [*"abc"]])
+@pytest.mark.parametrize("rows", [[0, 1, 2], [1, 2, 3], [10, 20, 50], [*"ABC"]])
+def test_data_frames_saved_and_printed(tmp_path, rows, columns, name, symmetric):
+    frame = pd.DataFrame(A + symmetric * A.T, pd.Index(rows, name=name), columns)
+    for text in (frame.to_csv(), frame.to_string()):
+        assert_allclose(table(tmp_path, text), frame, atol=1e-6)
+
+
+def test_quotes_settle_the_labels_of_a_symmetric_table(tmp_path):
+    text = '"","5","7"\n"5",0,1\n"7",1,0'
+    assert table(tmp_path, text).tolist() == [[0, 1], [1, 0]]
+    with pytest.raises(ValueError, match="--labels"):
+        table(tmp_path, text.replace('"', ""))
+
+
+def test_a_skipped_corner_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text("site,1,2\nA,1.5,2\nB,3,4")
+    read_tables(tmp_path / "a.csv", Spelling(), notes := [])
+    assert "the corner 'site'" in notes[0]
+
+
+def test_a_cell_of_one_matrix_in_version_7_3(solved):
+    def fill(file, add):
+        item = add(file.require_group("#refs#"), "a", A).ref
+        add(file, "M", np.array([[item]], h5py.ref_dtype), "cell")
+
+    save_as_hdf5("a.mat", fill)
+    solved("a.mat", expected=TRUTH.eigenvalues[:1])
+
+
+@pytest.mark.parametrize("flag", ["--l", "--la", "--lay"])
+def test_abbreviations_keep_their_meaning(flag, solved):
+    np.savez("a.npz", M=PAGES)
+    assert "d x d x N" in solved("a.npz", flag, "last", "--v", "M")
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jtri {jt.__version__}\n"
+
+
 def test_the_flag_settles_what_is_a_label(tmp_path):
     text = "i,0,0\n0,1,0\n0,0,-1"
     assert_array_equal(table(tmp_path, text, labels="none"), np.diag([1j, 1, -1]))
@@ -308,7 +362,9 @@ def test_the_flag_settles_what_is_a_label(tmp_path):
     assert table(tmp_path, ",0,1\n0,1,2\n1,2,4").tolist() == [[1, 2], [2, 4]]
 
 
-@pytest.mark.parametrize("gap", ["\n", "# next\n", "\nMatrix 7\n\n", ",,\n3\n"])
+@pytest.mark.parametrize(
+    "gap", ["\n", "# next\n", "#M1\n", "\nMatrix 7\n\n", ",,\n3\n"]
+)
 def test_several_matrices_in_one_compressed_file(gap, solved):
     with gzip.open("a.csv.gz", "wt") as stream:
         for matrix in TRUTH.matrices:
@@ -346,6 +402,9 @@ def test_complex_single_precision_in_version_7_3(solved):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ("array real general\n0 0\n", "empty"),
+        ("array real general\n0 3\n", "empty"),
+        ("coordinate real general\n", "empty"),
         ("array real symmetric\n2 2\n4\n9\n", "3 values, not 2"),
         ("array real skew-symmetric\n3 3\n4\n9\n", "3 values, not 2"),
         ("coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "both triangles"),

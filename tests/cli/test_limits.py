@@ -1,10 +1,10 @@
 """Memory, progress and signals."""
 
+import gzip
 import os
 import subprocess
 import sys
 import time
-import tracemalloc
 import zipfile
 
 import numpy as np
@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 
 import jtri_manopt as jt
+from benchmarks.common import peak_memory
 from jtri_manopt.__main__ import main
 from jtri_manopt._base import memory
 from jtri_manopt._cli import command
@@ -51,6 +52,49 @@ def test_too_large_a_file_is_refused_from_its_header(tmp_path):
         run = capped(tmp_path / name)
         assert (run.returncode, run.stderr.count("\n")) == (1, 1)
         assert f"needs at least {size} of memory" in run.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "head", "cause"),
+    [
+        ("a.mtx.gz", "%%MatrixMarket matrix array real general\n8000 8000\n", "8000 x"),
+        ("a.mtx.gz", "%%MatrixMarket matrix array real general\n2 2\n", "reading"),
+        ("a.csv.gz", "", "reading"),
+    ],
+)
+def test_packed_text_is_refused_unread(
+    name, head, cause, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / name).write_bytes(gzip.compress(head.encode() + b"0\n" * 2**24, 1))
+    monkeypatch.setattr(memory, "_limit", lambda: 1e9)
+    assert peak_memory(lambda: main([str(tmp_path / name)])) < 2**25
+    assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/a/b", "a/b/memory.max"),
+        ("0::/a/b", "a/memory.max"),
+        ("0::/a/b", "memory.max"),
+        ("4:memory:/a/b", "memory/a/memory.limit_in_bytes"),
+        ("4:memory:/docker/1f", "memory/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limits_of_cgroups(line, file, tmp_path, monkeypatch):
+    (tmp_path / "own").write_text(f"3:cpu:/x\n{line}\n")
+    for name, text in [("a/b/memory.max", "max"), (file, "12345")]:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    assert memory._limit() == 12345
+
+
+def test_large_problems_of_a_batch_are_copied_one_at_a_time():
+    stacks = np.broadcast_to(np.full((40, 100, 100), np.nan), (32, 40, 100, 100))
+    with pytest.warns(RuntimeWarning):
+        assert peak_memory(lambda: jt.batch.joint_schur(stacks)) < stacks.nbytes / 4
 
 
 @ON_LINUX
@@ -112,13 +156,14 @@ def test_a_closed_pipe_leaves_no_traceback():
 
 
 @pytest.mark.parametrize("sigma", [0, 1e-3])
-@pytest.mark.parametrize("function", [jt.joint_schur, jt.joint_eig])
+@pytest.mark.parametrize(
+    "function",
+    [jt.joint_schur, jt.joint_eig, lambda m: jt.joint_eig(m[1:], b=m[0])],
+    ids=["schur", "eig", "pencil"],
+)
 def test_the_guard_is_near_the_true_peak(function, sigma, monkeypatch):
     matrices = jt.GroundTruth.random(30, 100, sigma=sigma).matrices
-    tracemalloc.start()
-    function(matrices)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_memory(lambda: function(matrices))
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     monkeypatch.setattr(memory, "_limit", lambda: 1.1 * peak)
     assert function(matrices).converged

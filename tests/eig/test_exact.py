@@ -287,3 +287,23 @@ def test_a_repeat_in_single_precision_is_not_called_defective():
     matrix = basis * [1, 1, 2, 3] @ np.linalg.inv(basis)
     result = jt.joint_eig(matrix.astype(np.float32))
     assert (result.has_eigenbasis, len(result.clusters)) == (True, 3)
+
+
+@pytest.mark.parametrize("function", [jt.joint_schur, jt.joint_eig])
+@pytest.mark.parametrize("noise", [1e-14, 1e-13, 1e-12])
+def test_noise_in_the_last_digits_leaves_one_matrix_real(function, noise):
+    values = np.array([1.0, 1, 1, 2, 2, 3])
+    for seed in range(10):
+        basis, errors = np.random.default_rng(seed).standard_normal((2, 6, 6))
+        found = function(basis * values @ np.linalg.inv(basis) + noise * errors)
+        assert np.isrealobj(found.eigenvalues)
+        assert np.abs(np.sort(found.eigenvalues[0]) - values).max() < 1e3 * noise
+
+
+@pytest.mark.parametrize("grading", [False, True])
+def test_a_tiny_pair_that_the_entries_determine_stays_complex(grading):
+    matrix = np.array([[1, -1e-13, 0], [1e-13, 1, 0], [0, 0, 5]])
+    if grading:
+        matrix = np.array([[1e-13, -1e-13, 1e-20], [1e-13, 1e-13, 1e-20], [1, 1, 5]])
+    found = jt.joint_eig(matrix).eigenvalues
+    assert found.imag.max() == pytest.approx(1e-13, rel=1e-2, abs=0)

@@ -142,3 +142,30 @@ def test_callers_arrays_are_neither_changed_nor_kept(name, truth):
         assert_array_equal(array, copy)
         array *= 0
     assert_array_equal(problem.matrices, copies[0])
+
+
+@pytest.mark.parametrize("nest", [list, tuple, lambda a: [[*each] for each in a]])
+def test_a_list_of_masked_arrays_keeps_its_masks(nest):
+    rng = np.random.default_rng(0)
+    tensor = np.einsum("ir,jr,kr->ijk", *rng.standard_normal((3, 5, 2)))
+    hidden = np.ma.masked_greater(np.where(rng.random((5, 5, 5)) < 0.1, 99, tensor), 90)
+    assert np.allclose(jt.cp(nest(hidden), 2).to_tensor(), tensor)
+
+    matrices = jt.GroundTruth.random(3, 2).matrices
+    stacks = np.ma.array([matrices] * 3)
+    stacks[1, 0, 0, 0] = np.ma.masked
+    with pytest.raises(ValueError, match="replicates has masked"):
+        jt.joint_eig(matrices, replicates=nest(stacks), resampling="blocks")
+    with pytest.raises(ValueError, match="matrices has masked"):
+        jt.joint_eig(nest(stacks[1]))
+    large = np.ma.array([np.eye(40)[None]] * 2)  # Too large for the kernel.
+    large[1, 0, 0, 0] = np.ma.masked
+    with pytest.warns(RuntimeWarning):
+        assert jt.batch.joint_schur(nest(large)).converged.tolist() == [True, False]
+
+
+@pytest.mark.parametrize("function", [jt.joint_schur, jt.joint_eig])
+@pytest.mark.parametrize("matrices", [[[2.0]], [[[2.0]], [[3j]]], np.eye(2)])
+def test_the_arrays_of_a_result_are_writable(function, matrices):
+    arrays = [a for a in vars(function(matrices)).values() if isinstance(a, np.ndarray)]
+    assert [array.flags.writeable for array in arrays] == [True] * max(len(arrays), 1)

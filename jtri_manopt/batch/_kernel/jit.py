@@ -2,10 +2,12 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import resources
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 from jtri_manopt._base.linalg import EPS
 
@@ -24,11 +26,19 @@ _DIGEST = _digest()
 inlined: Any = numba.njit(inline="always", **_OPTIONS)
 
 
+class _OptionalCache(FunctionCache):
+    """Numba's cache, for which a full disk only means compiling again next time."""
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile at the first call, and keep the code on disk if that is possible."""
     # Numba watches only the function's own file, but names the cache by this.
     function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(function, cache=True, nogil=True, **_OPTIONS)
-    except RuntimeError:  # No folder for the cache is writable.
-        return numba.njit(function, nogil=True, **_OPTIONS)
+    dispatcher: Any = numba.njit(function, nogil=True, **_OPTIONS)
+    with suppress(RuntimeError):  # No folder for the cache is writable.
+        dispatcher._cache = _OptionalCache(function)  # noqa: SLF001 (as cache=True does)
+    return dispatcher
