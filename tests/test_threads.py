@@ -36,6 +36,19 @@ def test_only_scipys_pool_is_held_and_an_error_frees_it(three_threads):
     assert counts("scipy") == [3]
 
 
+def test_an_interrupt_while_the_limit_is_set_leaves_the_pool(
+    three_threads, monkeypatch
+):
+    def interrupted(limits):
+        scipy_lapack._POOL.lib_controllers[0].set_num_threads(limits)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(scipy_lapack._POOL, "limit", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        scipy_lapack.schur(np.eye(2))
+    assert counts("scipy") == [3]
+
+
 def test_callbacks_see_the_users_own_settings(three_threads):
     seen = []
     matrices = jt.GroundTruth.random(20, 3).matrices

@@ -40,9 +40,15 @@ def on_one_thread(function: Callable[..., Any]) -> Callable[..., Any]:
         # time. The others do not wait.
         if not (is_threaded and _HOLDER.acquire(blocking=False)):
             return function(*arguments, **options)
+        found = [(pool, pool.num_threads) for pool in _POOL.lib_controllers]
         try:
             with _POOL.limit(limits=1):
                 return function(*arguments, **options)
+        except KeyboardInterrupt:  # It may have come while the limit was set or lifted.
+            for pool, count in found:
+                if pool.num_threads != count:
+                    pool.set_num_threads(count)
+            raise
         finally:
             _HOLDER.release()
 

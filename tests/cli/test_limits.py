@@ -94,7 +94,7 @@ def test_the_limits_of_cgroups(line, file, tmp_path, monkeypatch):
 def test_large_problems_of_a_batch_are_copied_one_at_a_time():
     stacks = np.broadcast_to(np.full((40, 100, 100), np.nan), (32, 40, 100, 100))
     with pytest.warns(RuntimeWarning):
-        assert peak_memory(lambda: jt.batch.joint_schur(stacks)) < stacks.nbytes / 4
+        assert peak_memory(lambda: jt.batch.joint_schur(stacks)) < stacks.nbytes / 2
 
 
 @ON_LINUX

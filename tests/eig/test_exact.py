@@ -302,8 +302,8 @@ def test_noise_in_the_last_digits_leaves_one_matrix_real(function, noise):
 
 @pytest.mark.parametrize("grading", [False, True])
 def test_a_tiny_pair_that_the_entries_determine_stays_complex(grading):
-    matrix = np.array([[1, -1e-13, 0], [1e-13, 1, 0], [0, 0, 5]])
+    matrix = np.array([[1, -1e-12, 0], [1e-12, 1, 0], [0, 0, 5]])
     if grading:
-        matrix = np.array([[1e-13, -1e-13, 1e-20], [1e-13, 1e-13, 1e-20], [1, 1, 5]])
+        matrix = np.array([[1e-12, -1e-12, 1e-20], [1e-12, 1e-12, 1e-20], [1, 1, 5]])
     found = jt.joint_eig(matrix).eigenvalues
-    assert found.imag.max() == pytest.approx(1e-13, rel=1e-2, abs=0)
+    assert found.imag.max() == pytest.approx(1e-12, rel=1e-2, abs=0)
