@@ -12,7 +12,7 @@ from jtri_manopt.certificates import _contraction
 
 
 def enclosure_cost(size, count, largest):
-    """Return an enclosure's time in solves, with Theorem 6 up to this size."""
+    """Return an enclosure's time in solves, with Theorem F up to this size."""
     problem = jt.JointTriangularization(
         jt.GroundTruth.random(size, count, 5, 1e-6).matrices
     )
@@ -49,7 +49,7 @@ def main():
         )
     print_table(f"One solve takes {1e3 * solve_time:.0f} ms", rows)
     rows = [
-        {"N": count, "Theorem 6": name}
+        {"N": count, "Theorem F": name}
         | {f"d={d}": enclosure_cost(d, count, largest) for d in (5, 12, 20, 32)}
         for count in (4, 20)
         for name, largest in [("without", 0), ("with", 32)]

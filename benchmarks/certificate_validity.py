@@ -26,7 +26,7 @@ SIGMAS = [1e-12, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1]
 NOISES = ["random", "weakest direction", "one eigenvalue"]
 FIELDS = [float, float, float, complex]
 # What a family above the largest size gets.
-UNCONTRACTED = ("Enclosure", "α, Theorem 5 alone")
+UNCONTRACTED = ("Enclosure", "α, Theorem E alone")
 
 
 def cases():
@@ -133,15 +133,15 @@ def alpha_rows(outcomes):
             "κ": condition,
             "σ": f"{sigma:g}",
             "finite": f"{np.mean(both < np.inf):.0%}",
-            "Theorem 6 gains": f"{np.mean(both < alone):.0%}",
+            "Theorem F gains": f"{np.mean(both < alone):.0%}",
             "Enclosure": float(np.median(both)),
-            "Theorem 5 alone": float(np.median(alone)),
+            "Theorem E alone": float(np.median(alone)),
             "Sharp": float(np.median(sharp)),
         }
 
 
 def report(outcomes):
-    """Print the tables of docs/certificates.md, and return the exit status."""
+    """Print the tables, and return the exit status."""
     for title, noises in [
         ("Random noise", NOISES[:1]),
         ("Worst-case noise", NOISES[1:]),

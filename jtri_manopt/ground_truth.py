@@ -49,6 +49,17 @@ class GroundTruth:
         The family with and without its noise.
     condition_number : float
         ``κ(V)`` in the spectral norm.
+
+    See Also
+    --------
+    jtri_manopt.certificates.APriori : The paper's bound from this model.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> truth.distance(jt.joint_schur(truth.matrices).point) < 1e-5
+    True
     """
 
     def __init__(

@@ -46,6 +46,17 @@ def convergence(
     quantity : {"cost", "gradient_norm"}
         The cost is drawn as its excess over the lowest that any run reached.
     ax : matplotlib.axes.Axes, optional
+
+    See Also
+    --------
+    jtri_manopt.compare : It makes the comparison.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> ax = jt.plot.convergence(jt.compare(problem))
     """
     if not isinstance(comparison, Comparison):
         raise TypeError("convergence draws what compare(problem, optimizers) returns")
@@ -73,6 +84,17 @@ def matrices(problem: Any, result: SchurResult, *, ax: Any = None) -> Any:
     problem : JointTriangularization or array_like, shape (N, d, d)
     result : SchurResult
     ax : matplotlib.axes.Axes, optional
+
+    See Also
+    --------
+    eigenvalues : The diagonals, with their error bars.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> ax = jt.plot.matrices(problem, jt.solve(problem))
     """
     if not isinstance(result, SchurResult):
         raise TypeError(
@@ -118,6 +140,16 @@ def eigenvalues(
     centered : bool
         Subtract the estimates, so that small errors can be seen.
     ax : matplotlib.axes.Axes, optional
+
+    See Also
+    --------
+    jtri_manopt.joint_eig : It gives the standard errors.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> ax = jt.plot.eigenvalues(jt.joint_eig(truth.matrices), truth=truth.eigenvalues)
     """
     centers, radii, label = _centers_and_radii(estimate)
     if not isinstance(matrix, int | np.integer) or not -len(centers) <= matrix < len(
@@ -176,6 +208,16 @@ def bounds(
         Takes the truth at one level, and returns certificate callbacks whose records
         have an ``alpha``. By default APriori, APosteriori, Sharp and Enclosure.
     ax : matplotlib.axes.Axes, optional
+
+    See Also
+    --------
+    jtri_manopt.certificates.Enclosure : The one bound that is proved.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> ax = jt.plot.bounds(truth)
     """
     if callbacks is not None and not callable(callbacks):
         raise TypeError(

@@ -1,5 +1,7 @@
 """Run every example in the README, the docs and the notebooks."""
 
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -10,6 +12,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import jtri_manopt as jt
 from jtri_manopt.__main__ import main
 from jtri_manopt.solve import _registry
 
@@ -48,6 +51,31 @@ def test_examples_run(page, scratch, capsys):
                 assert words[:3] == ["python", "-m", "jtri_manopt"]
                 assert main(words[3:]) == 0
     assert capsys.readouterr().out
+
+
+CALLS = {
+    f"{module.__name__}.{name}": each
+    for module in (jt, jt.certificates, jt.tensor, jt.batch, jt.plot)
+    for name in module.__all__
+    if inspect.isfunction(each := getattr(module, name))
+    or (inspect.isclass(each) and any("__call__" in vars(c) for c in each.__mro__))
+    or "Examples\n" in (each.__doc__ or "")
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_each_function_and_certificate_has_examples_that_run(name, scratch):
+    assert "See Also\n" in CALLS[name].__doc__
+    tests = doctest.DocTestFinder(recurse=False).find(CALLS[name], globs={})
+    failed, attempted = doctest.DocTestRunner().run(*tests)
+    assert (failed, attempted > 0) == (0, True)
+
+
+def test_the_reference_has_a_page_for_each_name():
+    listed = "".join(p.read_text("utf-8") for p in ROOT.glob("docs/reference/*.rst"))
+    for module in (jt, jt.certificates, jt.tensor, jt.batch, jt.plot):
+        names = {name for name in module.__all__ if callable(getattr(module, name))}
+        assert names - set(re.findall(r"^   (\w+)$", listed, re.M)) == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

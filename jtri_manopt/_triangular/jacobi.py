@@ -38,6 +38,18 @@ class Jacobi(Descent):
     other optimizers find. The sweeps are interpreted Python, and converge linearly.
 
     The options are those of `GaussNewton`.
+
+    See Also
+    --------
+    GaussNewton : The faster default.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> jt.Jacobi(verbosity=0).run(problem).converged
+    True
     """
 
     _steps = staticmethod(_jacobi_steps)

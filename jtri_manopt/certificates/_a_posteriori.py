@@ -57,6 +57,21 @@ class Sharp(BoundCallback[Bound]):
     estimated : bool
         Say that ``sigma`` is an estimate, and no bound. It is then raised to its 99%
         upper confidence limit, and the record is marked.
+
+    See Also
+    --------
+    Enclosure : A guarantee.
+    APosteriori : The paper's looser estimate.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> result = jt.solve(problem)
+    >>> bound = jt.certificates.Sharp(1e-6)(problem, result)
+    >>> bound.kind, truth.distance(result.point) < bound.alpha
+    ('first-order', True)
     """
 
     name = "sharp"
@@ -107,6 +122,21 @@ class APosteriori(BoundCallback[APosterioriBound]):
     estimated : bool
         Say that ``sigma`` is an estimate, and no bound. It is then raised to its 99%
         upper confidence limit, and the record is marked.
+
+    See Also
+    --------
+    Sharp : A tighter estimate.
+    Enclosure : A guarantee.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> result = jt.solve(problem)
+    >>> bound = jt.certificates.APosteriori(1e-6)(problem, result)
+    >>> bound.kind, truth.distance(result.point) < bound.alpha
+    ('first-order', True)
     """
 
     name = "a_posteriori"

@@ -71,6 +71,21 @@ class APriori(BoundCallback[APrioriBound]):
     ----------
     truth : GroundTruth
         The model that the problem's matrices came from.
+
+    See Also
+    --------
+    APosteriori : A bound that needs no truth.
+    predicted_perturbation : The error itself, to first order.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> result = jt.solve(problem)
+    >>> bound = jt.certificates.APriori(truth)(problem, result)
+    >>> bound.kind, truth.distance(result.point) < bound.alpha
+    ('first-order', True)
     """
 
     name = "a_priori"
@@ -138,6 +153,21 @@ def predicted_perturbation(
     ------
     ValueError
         If a joint eigenvalue is repeated.
+
+    See Also
+    --------
+    APriori : A bound on its norm.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> from scipy.linalg import expm
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> turn = expm(jt.certificates.predicted_perturbation(truth))
+    >>> found = jt.joint_schur(truth.matrices, initial_point=truth.triangularizer())
+    >>> np.allclose(truth.triangularizer() @ turn, found.point, rtol=0, atol=1e-10)
+    True
     """
     point = checked_truth(truth).triangularizer() if near is None else point_of(near)
     try:
@@ -228,6 +258,18 @@ class Convergence:
     truth : GroundTruth
     beta : array_like, shape (N,), optional
         The start's pencil. By default it is recovered from the start.
+
+    See Also
+    --------
+    LocalMinimum : A check of where a run has ended.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> jt.certificates.Convergence(truth)(problem, problem.initial_point()).qualifies
+    True
     """
 
     name = "convergence"

@@ -49,6 +49,19 @@ def estimate_sigma(problem: JointTriangularization, result_or_point: Any) -> flo
     ValueError
         If the residual says nothing: for one matrix, for d = 1, or at a point far
         from any minimum.
+
+    See Also
+    --------
+    Enclosure : It makes this estimate itself, if it is given no ``sigma``.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> result = jt.solve(problem)
+    >>> 0.5e-6 < jt.certificates.estimate_sigma(problem, result) < 2e-6
+    True
     """
     try:
         frame = Frame(problem, result_or_point)

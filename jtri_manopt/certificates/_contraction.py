@@ -1,4 +1,4 @@
-"""Theorem 6 of docs/proofs.md: shrink a proved ``α`` to about its first-order size."""
+"""Theorem F of docs/proofs.md: shrink a proved ``α`` to about its first-order size."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _PASSES = 20
 
 
 def contracted(family: ScaledFamily, point: Array, alpha: float) -> float:
-    """Return the lesser of Theorem 5's bound ``alpha`` and Theorem 6's.
+    """Return the lesser of Theorem E's bound ``alpha`` and Theorem F's.
 
     Parameters
     ----------
@@ -85,7 +85,7 @@ def _normal_equations(rotated: Array, rounding: Rounding) -> tuple[Array, Array,
 
 
 def _least_squares(rotated: Array, residual: float) -> tuple[float, float]:
-    """Lemma 7: return ``s ≤ σ_min(J)`` and a bound on ``‖J⁺r‖``, or raise.
+    """Lemma G: return ``s ≤ σ_min(J)`` and a bound on ``‖J⁺r‖``, or raise.
 
     LAPACK only proposes a shift, a factor and a step. Their residuals prove the bounds.
     """

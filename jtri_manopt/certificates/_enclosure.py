@@ -107,6 +107,21 @@ class Enclosure(BoundCallback[EnclosureBound]):
         Say that the level is an estimate, and no bound. It is then raised to its 99%
         upper confidence limit, and the record is never rigorous. Pass it for an
         estimate that went through arithmetic, ``float`` or JSON, which drop its mark.
+
+    See Also
+    --------
+    Sharp : A first-order estimate, for where this bound is infinite.
+    EnclosureBound : The record.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> result = jt.solve(problem)
+    >>> bound = jt.certificates.Enclosure(1e-6)(problem, result)
+    >>> bound.valid, bound.kind, truth.distance(result.point) < bound.alpha
+    (True, 'rigorous', True)
     """
 
     name = "enclosure"
@@ -256,7 +271,7 @@ def _blame_scaling(frame: Frame, balanced: Frame, noise: _Noise) -> None:
 def _enclose(
     frame: Frame, noise: _Noise, point: Array | None = None, may_merge: bool = False
 ) -> tuple[dict[str, Any], bool]:
-    """Return the record's fields, and whether Theorem 8 has proved the count."""
+    """Return the record's fields, and whether Theorem H has proved the count."""
     levels = frame.with_rounding(noise.norms)
     family = ScaledFamily(frame.family.matrices, levels)
     floors = frame.with_rounding(np.zeros_like(levels)) / family.scale
@@ -286,7 +301,7 @@ def _paired(
     floors: Array,
     basis: Eigenbasis,
 ) -> Pairing:
-    """Apply Theorem 8, and withhold boxes that would meet as they are stored."""
+    """Apply Theorem H, and withhold boxes that would meet as they are stored."""
     pairing = pair_up(basis, levels, shares, floors)
     if are_apart(basis, family.boxes(basis.diagonals, pairing.radius)[2]):
         return pairing

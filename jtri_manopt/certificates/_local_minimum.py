@@ -39,6 +39,19 @@ class LocalMinimum:
     """Check that the gradient vanishes and the Hessian is positive definite.
 
     The callback returns a `LocalMinimumCertificate`. It needs no noise level.
+
+    See Also
+    --------
+    Enclosure : How far a point can be from the truth.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> result = jt.solve(problem)
+    >>> jt.certificates.LocalMinimum()(problem, result).valid
+    True
     """
 
     name = "local_minimum"

@@ -1,4 +1,4 @@
-"""Theorem 8 of docs/proofs.md: boxes from the noise on the true eigenvectors alone."""
+"""Theorem H of docs/proofs.md: boxes from the noise on the true eigenvectors alone."""
 
 from typing import NamedTuple
 

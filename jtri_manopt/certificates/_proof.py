@@ -159,7 +159,7 @@ class Eigenbasis:
 
 
 class Partition(NamedTuple):
-    """Clusters of centres. Theorem 1 applies if ``margin > 1``.
+    """Clusters of centres. Theorem A applies if ``margin > 1``.
 
     Attributes
     ----------
@@ -186,7 +186,7 @@ def distances(basis: Eigenbasis) -> Array:
 
 
 def partition(basis: Eigenbasis, may_merge: bool) -> Partition:
-    """Return the single centres, or else merge them until Theorem 1 applies."""
+    """Return the single centres, or else merge them until Theorem A applies."""
     rounding, size = basis.rounding, len(basis.vectors)
     reach = rounding.norm(basis.weights * basis.perturbations)
     is_complex = basis.diagonals[basis.weights > 0].imag.any()
@@ -211,12 +211,12 @@ def radii(basis: Eigenbasis, parts: Partition) -> tuple[Array, float]:
     weights, levels = basis.weights[:, None], basis.levels[:, None]
     errors, rest_norms = basis.errors[:, None], basis.rest_norms[:, None]
 
-    # Theorem 1: each eigenvalue is this near a centre of its cluster.
+    # Theorem A: each eigenvalue is this near a centre of its cluster.
     sine = up(reach / rounding.down(gaps - reach))
     cosine = rounding.down(np.sqrt(1 - up(sine * sine)))
     nearness, tilts = up(basis.perturbations[:, None] / cosine), up(sine / cosine)
 
-    # Theorem 2: radii from the tilts, and smaller tilts from the radii, in turn.
+    # Theorem B: radii from the tilts, and smaller tilts from the radii, in turn.
     rest_rows = rounding.norm(basis.rest, axis=2)
     rest_columns = rounding.norm(basis.rest, axis=1)
     for _ in range(_SHRINKING_PASSES):
@@ -235,7 +235,7 @@ def radii(basis: Eigenbasis, parts: Partition) -> tuple[Array, float]:
         spread = np.abs(others - basis.diagonals[:, [j]]).max(axis=1)
         radius[:, j] = up(spread + nearness[:, j])
 
-    # Lemma 3: the eigenvectors share one budget of noise.
+    # Lemma C: the eigenvectors share one budget of noise.
     tilt, ratio = rounding.norm(tilts), up(reach / room.min())
     return radius, min(tilt, up(ratio / (1 - ratio)))
 
@@ -249,7 +249,7 @@ def holds_no_other(basis: Eigenbasis, parts: Partition, radius: Array) -> bool:
 
 
 def displacement(basis: Eigenbasis, reach: float, tilt: float) -> float:
-    """Lemma 4: return ``ζ ≥ ‖V Ξ V⁻¹‖_F``, given ``f`` and ``ξ``."""
+    """Lemma D: return ``ζ ≥ ‖V Ξ V⁻¹‖_F``, given ``f`` and ``ξ``."""
     rounding, up, norm = basis.rounding, basis.rounding.up, basis.rounding.norm
     vectors, inverse, weights = basis.vectors, basis.inverse, basis.weights
     gaps = weights[:, None, None] * (
@@ -273,7 +273,7 @@ def displacement(basis: Eigenbasis, reach: float, tilt: float) -> float:
 
 
 def distance(basis: Eigenbasis, point: Array, moved: float) -> float:
-    """Theorem 5: bound ``α`` through the QR factorization of the true eigenvectors."""
+    """Theorem E: bound ``α`` through the QR factorization of the true eigenvectors."""
     rounding, up, vectors = basis.rounding, basis.rounding.up, basis.vectors
     slack = rounding.defect(adjoint(point), point) * basis.norm
     slack += rounding.product * rounding.norm(point) * rounding.norm(vectors)

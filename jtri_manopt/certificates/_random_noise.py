@@ -1,4 +1,4 @@
-"""Lemma 9 of docs/proofs.md: the bounds that random noise keeps, at a confidence."""
+"""Lemma I of docs/proofs.md: the bounds that random noise keeps, at a confidence."""
 
 import math
 

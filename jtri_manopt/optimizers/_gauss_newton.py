@@ -196,6 +196,20 @@ class GaussNewton(Descent):
     callback : callable, optional
         Called with an `Iteration` at the start and after each step. It stops the
         run by returning a true value or raising StopIteration.
+
+    See Also
+    --------
+    solve : Any optimizer, quietly and with certificates.
+    LeastSquares : A problem of your own for this optimizer.
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> truth = jt.GroundTruth.random(4, 3, condition_number=2, sigma=1e-6)
+    >>> problem = jt.JointTriangularization(truth.matrices)
+    >>> result = jt.GaussNewton(verbosity=0).run(problem)
+    >>> result.converged, result.eigenvalues.shape
+    (True, (3, 4))
     """
 
     _steps = staticmethod(gauss_newton_steps)

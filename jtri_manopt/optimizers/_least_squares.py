@@ -33,6 +33,20 @@ class LeastSquares(pymanopt.Problem):
     Attributes
     ----------
     residuals : callable
+
+    See Also
+    --------
+    GaussNewton : The optimizer that uses the residuals.
+    Linearization : For products written by hand.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> from pymanopt.manifolds import Sphere
+    >>> problem = jt.LeastSquares(Sphere(2), lambda point: point - np.array([3, 4]))
+    >>> jt.solve(problem, initial_point=np.array([1.0, 0.0])).point.round(4)
+    array([0.6, 0.8])
     """
 
     def __init__(self, manifold: Manifold, residuals: Callable[..., Any]) -> None:

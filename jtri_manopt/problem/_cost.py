@@ -80,6 +80,18 @@ def euclidean_gradient(
     Returns
     -------
     ndarray, shape (d, p)
+
+    See Also
+    --------
+    cost, euclidean_hessian
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> jt.euclidean_gradient(np.eye(2), [[[1, 2], [3, 4]]])
+    array([[18.,  6.],
+           [24., 18.]])
     """
     return expand(point, *_checked(point, matrices, weights)).gradient()
 
@@ -102,6 +114,18 @@ def euclidean_hessian(
     Returns
     -------
     ndarray, shape (d, p)
+
+    See Also
+    --------
+    cost, euclidean_gradient
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> jt.euclidean_hessian(np.eye(2), np.eye(2), [[[1, 2], [3, 4]]])
+    array([[54., 18.],
+           [72., 54.]])
     """
     expansion = expand(point, *_checked(point, matrices, weights))
     return expansion.hessian(

@@ -38,6 +38,18 @@ def register_optimizer(
         called with the extra keywords given to `solve`, usually none.
     replace : bool
         Allow a name that is taken.
+
+    See Also
+    --------
+    solve, compare
+
+    Examples
+    --------
+    >>> import jtri_manopt as jt
+    >>> from pymanopt.optimizers import ConjugateGradient
+    >>> jt.register_optimizer("polak", lambda: ConjugateGradient("PolakRibiere"))
+    >>> "polak" in jt.OPTIMIZERS
+    True
     """
     if not isinstance(name, str):
         raise TypeError(f"name must be a string, got {name!r}")

@@ -126,6 +126,19 @@ class APrioriComponents(_ComponentCallback[APrioriComponentBound]):
     ----------
     truth : TensorTruth
         The model that the problem's tensor came from.
+
+    See Also
+    --------
+    APosterioriComponents : A tighter bound that needs no truth.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> truth = jt.tensor.TensorTruth(np.eye(3) + 0.1, np.ones((3, 3, 3)), 1e-7)
+    >>> problem = jt.tensor.ObservableProblem(truth.tensor)
+    >>> jt.tensor.APrioriComponents(truth)(problem, jt.solve(problem)).valid
+    True
     """
 
     name = "a_priori_components"
@@ -175,6 +188,20 @@ class APosterioriComponents(_ComponentCallback[ComponentBound]):
         are tighter. With each of them the result is a first-order estimate.
     estimated : bool
         Say that ``sigma`` is an estimate, and no bound. The record is then marked.
+
+    See Also
+    --------
+    APrioriComponents : The paper's bound from the truth.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> truth = jt.tensor.TensorTruth(np.eye(3) + 0.1, np.ones((3, 3, 3)), 1e-7)
+    >>> problem = jt.tensor.ObservableProblem(truth.tensor)
+    >>> bound = jt.tensor.APosterioriComponents(1e-6)(problem, jt.solve(problem))
+    >>> bool(bound.component_radius.max() < 0.01)
+    True
     """
 
     name = "a_posteriori_components"

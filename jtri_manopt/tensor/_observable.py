@@ -84,6 +84,20 @@ class ObservableProblem(JointTriangularization):
     tensor : ndarray, shape (N, N, N)
     theta : ndarray, shape (N,)
     matrices : ndarray, shape (N, d, d)
+
+    See Also
+    --------
+    jtri_manopt.cp : The least-squares fit of any tensor.
+    APosterioriComponents : Bounds on the components.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> truth = jt.tensor.TensorTruth(np.eye(3) + 0.1, np.ones((3, 3, 3)), 1e-7)
+    >>> problem = jt.tensor.ObservableProblem(truth.tensor)
+    >>> np.sort(problem.components(jt.solve(problem))[0]).round(4)
+    array([0.1, 0.1, 1.1])
     """
 
     def __init__(
@@ -143,6 +157,19 @@ def observable_matrices(
     rank : int, optional
     theta : array_like, shape (N,), optional
     rng : int or numpy.random.Generator
+
+    See Also
+    --------
+    ObservableProblem : The same as a problem, which gives the components too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> truth = jt.tensor.TensorTruth(np.eye(3) + 0.1, np.ones((3, 3, 3)), 1e-7)
+    >>> matrices = jt.tensor.observable_matrices(truth.tensor, theta=[1, 1, 1])
+    >>> np.allclose(matrices.sum(axis=0), np.eye(3))
+    True
     """
     return ObservableProblem(tensor, rank, theta, rng=rng).matrices.copy()
 

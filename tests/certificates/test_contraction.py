@@ -1,4 +1,4 @@
-"""Lemma 4, Theorem 6 and Lemma 7 against dense forms, 40 digits and planted truths."""
+"""Lemma D, Theorem F and Lemma G against dense forms, 40 digits and planted truths."""
 
 import mpmath
 import numpy as np
@@ -31,7 +31,7 @@ def dense(rotated):
 
 
 def transcription(matrices, sigma, point, alpha, u):
-    """Return Theorem 6's α, formula by formula."""
+    """Return Theorem F's α, formula by formula."""
     count, d, _ = matrices.shape
     M, Q, m = precise(matrices), precise(point), d * (d - 1) // 2
     gamma, gamma_m = 4 * (d + 2) * u, 4 * (m + 2) * u

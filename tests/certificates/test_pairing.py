@@ -1,4 +1,4 @@
-"""Theorem 8 and Lemma 9: the code against the proofs, and the boxes against truths."""
+"""Theorem H and Lemma I: the code against the proofs, and the boxes against truths."""
 
 import json
 

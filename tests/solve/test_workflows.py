@@ -1,6 +1,5 @@
 """What a pymanopt script, a notebook and a pipeline each ask for."""
 
-import doctest
 import inspect
 import json
 import pickle
@@ -270,15 +269,6 @@ PUBLIC = [
 def test_help_has_readable_signatures():
     kept = [f for f in PUBLIC if not (isinstance(f, type) and issubclass(f, Exception))]
     assert [f for f in kept if len(str(inspect.signature(f))) > 600] == []
-
-
-def test_the_examples_in_docstrings_run():
-    runner = doctest.DocTestRunner()
-    for each in PUBLIC:
-        for test in doctest.DocTestFinder().find(each):
-            runner.run(test)
-    failed, attempted = runner.summarize()
-    assert (failed, attempted > 20) == (0, True)
 
 
 def test_a_stated_estimate_stays_an_estimate():

@@ -215,6 +215,20 @@ def cp(
     ------
     MemoryError
         At once, if a fit of this rank cannot fit in memory.
+
+    See Also
+    --------
+    jtri_manopt.tensor.APosterioriComponents : Bounds on a symmetric tensor's terms.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jtri_manopt as jt
+    >>> factors = np.random.default_rng(0).normal(size=(3, 6, 2))
+    >>> tensor = np.einsum("ir,jr,kr->ijk", *factors)
+    >>> fit = jt.cp(tensor, rank=2)
+    >>> fit.factors[0].shape, np.allclose(fit.to_tensor(), tensor)
+    ((6, 2), True)
     """
     seconds = (
         np.inf if max_time in (None, np.inf) else checks.as_level(max_time, "max_time")
