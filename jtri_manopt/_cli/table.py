@@ -13,7 +13,8 @@ Cells = list[str]
 
 _IMAGINARY_UNITS = ("i", "j")
 _NO_VALUE = re.compile(
-    r"|n/?a|null|none|missing|[-*?]+|-?nan\(\w+\)|#(?!\d+$)[\w/]+[!?]?|err:\d+", re.I
+    r"|n/?a|null|none|missing|[-*?]+|-?nan\(\w+\)|(?-i:#[^a-z\d ][^a-z ]*)|err:\d+",
+    re.I,
 )
 _YEAR, _INTEGER = re.compile(r"(19|20)\d\d"), re.compile(r"-?\d+")
 _ADVICE = "--labels none, rows, columns or both says which labels there are"
@@ -41,7 +42,7 @@ def body(rows: list[Row], labels: str | None, notes: list[str]) -> list[Row]:
     return found[0].matrix
 
 
-def is_title(cells: Cells, row: Cells, size: int) -> bool:
+def is_title(cells: Cells, row: Cells, size: int = 0) -> bool:
     """Test for a title, a line of names, or the size, above such a row of a matrix."""
     if len(cells) <= 2 and set(cells) == {str(size)} and size > 1:
         return True
@@ -68,21 +69,24 @@ class _Reading:
 
     def is_square(self) -> bool:
         """Test for a square of numbers, under at most one line of numbers."""
-        size, lengths = self._size, [len(cells) for _, cells in self._numbered]
+        size = self._size
         return (
             [len(cells) for _, cells in self.matrix] == [size] * size
             and all(map(_is_entry, self._entries))
-            and lengths in ([], [size], [len(self._last)])
+            and len(self._numbered) <= 1
             and (size > 1 or not (self._above or self._side))
         )
 
     def is_meant(self, labels: str | None) -> bool:
         """Test whether the user, or else the table, says that the rest are labels."""
         corner, top, is_under_names = self._top()
-        if labels in ("none", "rows"):
-            return not self._numbered
         if labels is not None:
-            return not is_under_names if self._numbered else bool(self._above)
+            has_top = labels in ("columns", "both")
+            if not self._numbered:
+                return bool(self._above) or not has_top
+            # A line that is one cell short is no row of the matrix.
+            is_short = bool(self._side) and corner is None and len(top) == self._size
+            return is_short or (has_top and not is_under_names)
         first = [cells[0] for _, cells in self.matrix]
         if not self._side:
             has_index = _counts(first) or all(isinstance(c, Quoted) for c in first[-2:])
@@ -112,7 +116,7 @@ class _Reading:
         """Return any corner, the column labels, and whether names stand above them."""
         full = [row for row in self._above if len(row[1]) == len(self._last)]
         number, cells = [(0, []), *full, *self._numbered][-1]
-        has_corner = len(cells) > self._size
+        has_corner = bool(self._side) and len(cells) > self._size
         is_under_names = any(row[0] == number - 1 for row in full)
         return cells[0] if has_corner else None, cells[has_corner:], is_under_names
 
@@ -126,7 +130,7 @@ class _Reading:
         side, table = self._side, [cells for _, cells in self.matrix]
         above = self._apartness(top, table[0])
         beside = self._apartness(side, [cells[0] for cells in table])
-        if corner and is_number(corner):
+        if len(top) != len(side) or (corner and is_number(corner)):
             return False
         if any(map(_is_name, side + top)):
             # A corner with a name could then be one more label, of a row or a column.
@@ -142,7 +146,8 @@ class _Reading:
         # A matrix such as |i − j| counts along its edges, but then further in too.
         goes_on = corner is not None and _counts(table[0], None)
         are_hinted = min(above, beside) >= _HINTED and not goes_on
-        return are_twins or are_hinted or max(above, beside) >= _SURE
+        is_sure = max(beside, 0 if is_under_names else above) >= _SURE
+        return are_twins or are_hinted or is_sure
 
     def _apartness(self, cells: Cells, nearest: Cells) -> int:
         """Say how far these cells are set apart from the entries next to them."""
@@ -207,6 +212,8 @@ def _fault(rows: list[Row], labels: str | None) -> str:
                     f"{cell[:30]!r} is not a number" if cell else "a value is missing"
                 )
                 return f"line {number}: {fault}; if it is a label, {_ADVICE}"
+    if len(rows) - titles == size > 1 and not has_side:
+        return f"the line above the numbers may leave a place for an index; {_ADVICE}"
     return (
         f"the table is {len(rows) - titles} x {size} without its names; a text file "
         "must hold square matrices, of size 2 or more if labelled, with blank lines "

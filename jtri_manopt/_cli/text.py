@@ -152,8 +152,9 @@ def _blocks(rows: list[Row]) -> list[list[Row]]:
     for number, cells in rows:
         latest = blocks[-1]
         line, before = latest[-1] if latest else (number, cells)
-        size = len(before) - (not any(map(is_number, before[:1])))
-        is_cut = number > line + 1 or table.is_title(cells, before, size)
+        # A longer line may be the first row with a label.
+        may_be_title = len(cells) <= len(before) or cells[0].startswith("#")
+        is_cut = number > line + 1 or (may_be_title and table.is_title(cells, before))
         if is_cut and sum(is_number(row[-1]) for _, row in latest if row) > 1:
             blocks.append([])
         blocks[-1].append((number, cells))
@@ -182,7 +183,9 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     names = _trimmed(names) if sum(map(bool, names)) > 1 else []
     used = [rows[k][1] for k in numeric] + [names] * bool(names)
     indent = min((next(k for k, c in enumerate(row) if c) for row in used), default=0)
-    return [(number, _trimmed(cells, len(names))[indent:]) for number, cells in rows]
+    rows = [(number, _trimmed(cells, len(names))) for number, cells in rows]
+    # A title can stand in the margin.
+    return [(number, cells[indent:] or cells) for number, cells in rows]
 
 
 def _cell(text: str, delimiter: str) -> str:

@@ -223,6 +223,7 @@ def table(tmp_path, text, encoding="utf-8", **flags):
         "0,1\n1.5,-2\n30,0.4",
         '"V1" "V2"\n"1" 1.5 -2\n"2" 30 0.4',
         ";;\n;1,5;-2\n;30;0,4",
+        "2020\n1.5,-2\n30,0.4",
         "site,1,2\nA,1.5,-2\nB,30,0.4",
         "     1   2\nsite\nA  1.5  -2\nB  30  0.4",
         ",0,1\n1,1.5,-2\n2,30,0.4",
@@ -278,6 +279,9 @@ def test_complex_numbers(tmp_path, text):
         (",a,b,c\na,1.0,0.5,\nb,0.5,1.0,\nc,,,", "a value is missing"),
         ("a,b,c\n,,\n,1.0,0.5\n,0.5,1.0", "a value is missing"),
         ("*** *** ***\n*** 1 0.5\n*** 0.5 1", "is not a number"),
+        ("a,b,c\n,0,1\n4,5,6\n2,7,8", "a value is missing"),
+        ("Matrix A\n1 5 3\n2 5 6\n3 8 9", "a place for an index"),
+        ("+-+-+\n|4|7|\n+-+-+\n|2|9|\n+-+-+", "line 3 has 1 values"),
         ("nothing here", "no numbers"),
     ],
 )
@@ -325,6 +329,13 @@ def test_quotes_settle_the_labels_of_a_symmetric_table(tmp_path):
         table(tmp_path, text.replace('"', ""))
 
 
+@pytest.mark.parametrize("block", ["#matrix 1\n4 7\n2 2\n", "A\n,4,7\n,2,2\n"])
+def test_a_title_parts_two_matrices(tmp_path, block):
+    (tmp_path / "a.csv").write_text(2 * block)
+    found = read_tables(tmp_path / "a.csv", Spelling(), [])
+    assert found.tolist() == [[[4, 7], [2, 2]]] * 2
+
+
 def test_a_skipped_corner_is_named(tmp_path):
     (tmp_path / "a.csv").write_text("site,1,2\nA,1.5,2\nB,3,4")
     read_tables(tmp_path / "a.csv", Spelling(), notes := [])
@@ -359,6 +370,7 @@ def test_the_flag_settles_what_is_a_label(tmp_path):
     expected = [[1, 2], [3, 4]]
     assert table(tmp_path, "7,9\n1,2\n3,4", labels="columns").tolist() == expected
     assert table(tmp_path, "A\n7,1,2\n9,3,4", labels="rows").tolist() == expected
+    assert table(tmp_path, "0 1\n0 1 2\n1 3 4", labels="rows").tolist() == expected
     assert table(tmp_path, ",0,1\n0,1,2\n1,2,4").tolist() == [[1, 2], [2, 4]]
 
 

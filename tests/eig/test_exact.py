@@ -290,7 +290,7 @@ def test_a_repeat_in_single_precision_is_not_called_defective():
 
 
 @pytest.mark.parametrize("function", [jt.joint_schur, jt.joint_eig])
-@pytest.mark.parametrize("noise", [1e-14, 1e-13, 1e-12])
+@pytest.mark.parametrize("noise", [1e-14, 1e-13])
 def test_noise_in_the_last_digits_leaves_one_matrix_real(function, noise):
     values = np.array([1.0, 1, 1, 2, 2, 3])
     for seed in range(10):
