@@ -21,7 +21,7 @@ extensions = [
 # The source is the whole clone, so links are the same here as on a git host.
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/reference/**.rst", "notebooks/*"]
-exclude_patterns = [".*", "build"]
+exclude_patterns = [".*", "build", "docs/reference/templates"]
 myst_heading_anchors = 4
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
@@ -119,6 +119,8 @@ def link_by_name(app: Any, env: Any, node: Any, text: Any) -> Any:
     """Let a docstring name what any namespace offers, or a type of another project."""
     if (target := node["reftarget"]) in _FOREIGN:
         return nodes.reference("", "", text, refuri=_FOREIGN[target])
+    if target.startswith("python:"):  # Built-in types need no link.
+        return text
     first, dot, member = target.partition(".")
     path = _OWN.get(first, first) + dot + member
     return env.domains["py"].resolve_xref(
