@@ -1,9 +1,11 @@
 """Sphinx's settings, for ``sphinx-build -W -c docs . build/site``."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from docutils import nodes
+from numpydoc.xref import DEFAULT_LINKS
 
 import jtri_manopt
 
@@ -35,7 +37,7 @@ nb_execution_timeout = 300
 default_role = "py:obj"
 add_module_names = False
 toc_object_entries_show_parents = "hide"
-templates_path = ["reference/templates"]
+templates_path = [str(Path(__file__).parent / "reference" / "templates")]
 autodoc_typehints = "none"  # The docstrings give the types, with shapes.
 autodoc_member_order = "groupwise"
 numpydoc_show_class_members = False
@@ -50,8 +52,8 @@ html_copy_source = html_show_copyright = False
 _NUMPY = "https://numpy.org/doc/stable/"
 _PYMANOPT = "https://pymanopt.org/docs/stable/"
 _FOREIGN = {
-    "numpy.ndarray": _NUMPY + "reference/generated/numpy.ndarray.html",
-    "numpy:array_like": _NUMPY + "glossary.html#term-array_like",
+    "ndarray": _NUMPY + "reference/generated/numpy.ndarray.html",
+    "array_like": _NUMPY + "glossary.html#term-array_like",
     "numpy.random.Generator": _NUMPY + "reference/random/generator.html",
     "pymanopt.Problem": _PYMANOPT + "problem.html",
     "Optimizer": _PYMANOPT + "optimizers.html",
@@ -67,8 +69,8 @@ _OWN = {
     )
     for name in module.__all__
 }
-numpydoc_xref_aliases = {name: name for name in _FOREIGN if ":" not in name}
-numpydoc_xref_aliases |= {name: f"~{path}" for name, path in _OWN.items()}
+# Each of these names stands for itself, and `link_by_name` finds its page.
+numpydoc_xref_aliases = {name: name for name in [*DEFAULT_LINKS, *_FOREIGN, *_OWN]}
 
 _NOTEBOOK_HEAD = """---
 file_format: mystnb
@@ -119,8 +121,6 @@ def link_by_name(app: Any, env: Any, node: Any, text: Any) -> Any:
     """Let a docstring name what any namespace offers, or a type of another project."""
     if (target := node["reftarget"]) in _FOREIGN:
         return nodes.reference("", "", text, refuri=_FOREIGN[target])
-    if target.startswith("python:"):  # Built-in types need no link.
-        return text
     first, dot, member = target.partition(".")
     path = _OWN.get(first, first) + dot + member
     return env.domains["py"].resolve_xref(

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jtri_manopt as jt
 from jtri_manopt._base import scipy_lapack
+from jtri_manopt.tensor._cp import refine
 
 
 def counts(package):
@@ -40,13 +41,25 @@ def test_an_interrupt_while_the_limit_is_set_leaves_the_pool(
     three_threads, monkeypatch
 ):
     def interrupted(limits):
-        scipy_lapack._POOL.lib_controllers[0].set_num_threads(limits)
+        scipy_lapack.SCIPY_POOL.lib_controllers[0].set_num_threads(limits)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(scipy_lapack._POOL, "limit", interrupted)
+    monkeypatch.setattr(scipy_lapack.SCIPY_POOL, "limit", interrupted)
     with pytest.raises(KeyboardInterrupt):
         scipy_lapack.schur(np.eye(2))
     assert counts("scipy") == [3]
+
+
+def test_cp_holds_both_pools_in_its_steps_only(three_threads, monkeypatch):
+    seen, descend = set(), refine.descend
+
+    def watched(*arguments):
+        seen.update(counts("numpy") + counts("scipy"))
+        return descend(*arguments)
+
+    monkeypatch.setattr(refine, "descend", watched)
+    jt.cp(np.ones((3, 3, 3)), 1)
+    assert (seen, counts("numpy"), counts("scipy")) == ({1}, [3], [3])
 
 
 def test_callbacks_see_the_users_own_settings(three_threads):
@@ -83,8 +96,8 @@ def test_calls_that_overlap_may_end_in_either_order():
 
 
 def test_a_blas_outside_scipys_wheel_is_left_alone(monkeypatch, tmp_path):
-    monkeypatch.setattr(scipy, "__file__", str(tmp_path / "scipy" / "__init__.py"))
-    assert scipy_lapack._bundled_pool().lib_controllers == []
+    monkeypatch.setattr(scipy, "__path__", [str(tmp_path / "scipy")])
+    assert scipy_lapack._bundled_pools(scipy).lib_controllers == []
 
 
 def test_no_module_goes_round_the_door():

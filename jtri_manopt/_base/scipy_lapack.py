@@ -8,8 +8,10 @@ products, so it keeps its threads. Where both share one BLAS, nothing is changed
 import os
 import threading
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
+import numpy
 import scipy.linalg
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
@@ -19,30 +21,33 @@ from threadpoolctl import ThreadpoolController
 _THREADED_ENTRIES = 512
 
 
-def _bundled_pool() -> ThreadpoolController:
-    """Return the BLAS in SciPy's wheel, if any: in scipy.libs, or in scipy/.dylibs."""
-    folder = os.path.realpath(os.path.dirname(scipy.__file__))
-    prefixes = folder + ".libs" + os.sep, folder + os.sep
+def _bundled_pools(*packages: ModuleType) -> ThreadpoolController:
+    """Return any BLAS in these wheels, such as in scipy.libs or in scipy/.dylibs."""
+    folders = [os.path.realpath(package.__path__[0]) for package in packages]
+    prefixes = tuple(f + end + os.sep for f in folders for end in (".libs", ""))
     controller = ThreadpoolController()
     paths = [pool.filepath for pool in controller.lib_controllers]
     return controller.select(filepath=[p for p in paths if p.startswith(prefixes)])
 
 
-_POOL, _HOLDER = _bundled_pool(), threading.Lock()
+SCIPY_POOL, BOTH_POOLS = _bundled_pools(scipy), _bundled_pools(scipy, numpy)
+_HOLDER = threading.Lock()
 
 
-def on_one_thread(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the function, with SciPy's pool held to one thread while it runs."""
+def on_one_thread(
+    function: Callable[..., Any], pools: ThreadpoolController = SCIPY_POOL
+) -> Callable[..., Any]:
+    """Return the function, with these pools held to one thread while it runs."""
 
     def held(*arguments: Any, **options: Any) -> Any:
-        is_threaded = any(pool.num_threads > 1 for pool in _POOL.lib_controllers)
+        is_threaded = any(pool.num_threads > 1 for pool in pools.lib_controllers)
         # Only the thread that has set a limit can lift it, so there is one holder at a
         # time. The others do not wait.
         if not (is_threaded and _HOLDER.acquire(blocking=False)):
             return function(*arguments, **options)
-        found = [(pool, pool.num_threads) for pool in _POOL.lib_controllers]
+        found = [(pool, pool.num_threads) for pool in pools.lib_controllers]
         try:
-            with _POOL.limit(limits=1):
+            with pools.limit(limits=1):
                 return function(*arguments, **options)
         except KeyboardInterrupt:  # It may have come while the limit was set or lifted.
             for pool, count in found:

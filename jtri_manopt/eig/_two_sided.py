@@ -69,7 +69,7 @@ def fit_both_sides(
         factors = [homogeneous / shares[:, None], *sides]
         result, model = descend(optimizer, partial(CPModel, weighted), factors)
         homogeneous, sides = model.point[0] * shares[:, None], model.point[1:]
-        if not reweightings:
+        if not (reweightings and result.converged):
             break
         energies = squared_modulus(full_tensor(model.point) - weighted).sum(axis=(1, 2))
         freedoms = _freedoms(model.point[0])

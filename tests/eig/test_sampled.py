@@ -1,6 +1,7 @@
 """Matrices estimated from samples: their vectors, replicates and definite pencils."""
 
 import pickle
+from dataclasses import replace
 
 import families
 import numpy as np
@@ -14,6 +15,8 @@ from scipy.stats import t as student
 import jtri_manopt as jt
 from benchmarks import estimators, sampled
 from benchmarks.kinds import basis
+from jtri_manopt._triangular import Family
+from jtri_manopt.eig._whitening import is_white_as_given, whitening_of
 
 
 def first_row(value):
@@ -226,3 +229,14 @@ def test_a_matrix_of_noise_does_not_mislead_the_matching(truth):
     main, *replicates = np.vstack([truth.matrices, np.zeros((1, 5, 5))]) + noise
     result = jt.joint_eig(main, replicates=replicates, resampling="bootstrap")
     assert result.standard_errors.max() < 0.01
+
+
+def test_a_large_misfit_is_not_taken_for_white_noise():
+    rng = np.random.default_rng(0)
+    mixing, noise = basis(rng, 6, 100), 1e-6 * rng.standard_normal((5, 6, 6))
+    slices = mixing * rng.uniform(1, 2, (5, 1, 6)) @ mixing.T
+    slices += noise + noise.swapaxes(1, 2)
+    given, found = Family(slices), jt.joint_eig(slices[:-1], b=slices[-1], refine=False)
+    assert is_white_as_given(given, whitening_of(given), found)
+    poor = replace(found, relative_residual=0.3)
+    assert not is_white_as_given(given, whitening_of(given), poor)
