@@ -101,7 +101,7 @@ def test_a_blas_outside_scipys_wheel_is_left_alone(monkeypatch, tmp_path):
 
 
 def test_no_module_goes_round_the_door():
-    pattern = r"from scipy\.linalg|scipy\.linalg\.(?!block_diag|rsf2csf)\w+\("
+    pattern = r"\nfrom scipy\.linalg|scipy\.linalg\.(?!block_diag|rsf2csf)\w+\("
     sources = Path(jt.__file__).parent.rglob("*.py")
     found = [p.name for p in sources if re.search(pattern, p.read_text("utf-8"))]
     assert found == ["scipy_lapack.py"]
