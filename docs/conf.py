@@ -69,8 +69,9 @@ _OWN = {
     )
     for name in module.__all__
 }
-# Each of these names stands for itself, and `link_by_name` finds its page.
-numpydoc_xref_aliases = {name: name for name in [*DEFAULT_LINKS, *_FOREIGN, *_OWN]}
+# Built-in types stay plain text. For the others, `link_by_name` finds the page.
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS}
+numpydoc_xref_aliases |= {name: f":obj:`{name}`" for name in [*_FOREIGN, *_OWN]}
 
 _NOTEBOOK_HEAD = """---
 file_format: mystnb

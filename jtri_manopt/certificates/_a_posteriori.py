@@ -101,7 +101,7 @@ class APosterioriBound(Bound):
     Attributes
     ----------
     beta : ndarray, shape (N,), or None
-        The unit pencil that was used.
+        The unit mixture that was used.
     """
 
     beta: Array | None = None
@@ -118,7 +118,7 @@ class APosteriori(BoundCallback[APosterioriBound]):
     sigma : float or array_like, shape (N,), optional
         A bound on the Frobenius norm of each matrix's noise. Estimated if omitted.
     beta : array_like, shape (N,), optional
-        The pencil ``Σ β_n M_n``. By default one that makes the bound small.
+        The mixture ``Σ β_n M_n``. By default one that makes the bound small.
     estimated : bool
         Say that ``sigma`` is an estimate, and no bound. It is then raised to its 99%
         upper confidence limit, and the record is marked.
@@ -170,7 +170,7 @@ class APosteriori(BoundCallback[APosterioriBound]):
 
 
 def weighted_beta(frame: Frame, beta: Array) -> Array:
-    """Convert a pencil of the matrices as given to one of the weighted matrices."""
+    """Convert a mixture of the matrices as given to one of the weighted matrices."""
     roots = np.sqrt(frame.family.weights)
     if beta.shape != roots.shape:
         raise ValueError(f"beta must have shape {roots.shape}, got {beta.shape}")
@@ -219,8 +219,8 @@ def inverse_norm(frame: Frame, beta: Array) -> float:
 def search_beta(frame: Frame) -> tuple[Array, float]:
     """Return a ``β`` with a small ``‖T_β⁻¹‖₂``, and that norm.
 
-    The norm is governed by the pencil's smallest gaps. The best of many random
-    pencils are moved to widen those, and only then measured.
+    The norm is governed by the mixture's smallest gaps. The best of many random
+    mixtures are moved to widen those, and only then measured.
     """
     eigenvalues = diagonals(frame.model.rotated)
     span, eigenvalues = np.linalg.qr(eigenvalues)

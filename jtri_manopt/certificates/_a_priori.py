@@ -228,13 +228,13 @@ class ConvergenceCertificate(Certificate):
     alpha : float
         ``alpha_init`` if the start qualifies, and infinite otherwise.
     sigma_max : float
-        The largest noise at which the Schur basis of this pencil qualifies.
+        The largest noise at which the Schur basis of this mixture qualifies.
     alpha_init : float
         The estimate of the start's distance from an exact triangularizer.
     alpha_max : float
         The radius within which the cost is convex; 0 if the noise leaves none.
     beta : ndarray, shape (N,), or None
-        The unit pencil that was used.
+        The unit mixture that was used.
     """
 
     qualifies: bool = False
@@ -249,15 +249,15 @@ class Convergence:
     """Theorem 4: test whether descent from a start must reach the good minimum.
 
     Given a result, the callback judges its ``initial_point``; given a point, that
-    point. The paper's start triangularizes a pencil exactly. For any other start,
-    what is left below the pencil's diagonal is added to the noise in
+    point. The paper's start triangularizes a mixture exactly. For any other start,
+    what is left below the mixture's diagonal is added to the noise in
     ``alpha_init``. It returns a `ConvergenceCertificate`.
 
     Parameters
     ----------
     truth : GroundTruth
     beta : array_like, shape (N,), optional
-        The start's pencil. By default it is recovered from the start.
+        The start's mixture. By default it is recovered from the start.
 
     See Also
     --------

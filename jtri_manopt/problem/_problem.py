@@ -120,7 +120,7 @@ class JointTriangularization(pymanopt.Problem, HasOwnResult[SchurResult]):
         )
 
     def initial_point(self, beta: ArrayLike | None = None, *, rng: Seed = 0) -> Array:
-        """Return a start: the Schur basis of a well-separated pencil ``Σ β_n M_n``.
+        """Return a start: the Schur basis of a well-separated mixture ``Σ β_n M_n``.
 
         If the matrices do not commute, the order of the eigenvalues matters. The
         default then also tries deflation, and keeps the start with the lower cost.
@@ -129,7 +129,7 @@ class JointTriangularization(pymanopt.Problem, HasOwnResult[SchurResult]):
         Parameters
         ----------
         beta : array_like, shape (N,), optional
-            The pencil to use. By default the best of several random ones.
+            The mixture to use. By default the best of several random ones.
         rng : int or numpy.random.Generator
             The seed of that choice.
 
