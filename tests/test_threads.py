@@ -11,7 +11,7 @@ import scipy
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jtri_manopt as jt
-from jtri_manopt._base import scipy_lapack
+from jtri_manopt._base import scipy_lapack, threads
 from jtri_manopt.tensor._cp import refine
 
 
@@ -30,7 +30,7 @@ def three_threads():
 
 
 def test_only_scipys_pool_is_held_and_an_error_frees_it(three_threads):
-    held = scipy_lapack.on_one_thread(counts)
+    held = threads.on_one_thread(counts)
     assert (held("scipy"), held("numpy")) == ([1], [3])
     with pytest.raises(ValueError, match="square"):
         scipy_lapack.schur(np.ones((2, 3)))
@@ -41,10 +41,10 @@ def test_an_interrupt_while_the_limit_is_set_leaves_the_pool(
     three_threads, monkeypatch
 ):
     def interrupted(limits):
-        scipy_lapack.SCIPY_POOL.lib_controllers[0].set_num_threads(limits)
+        threads.SCIPY_POOL.lib_controllers[0].set_num_threads(limits)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(scipy_lapack.SCIPY_POOL, "limit", interrupted)
+    monkeypatch.setattr(threads.SCIPY_POOL, "limit", interrupted)
     with pytest.raises(KeyboardInterrupt):
         scipy_lapack.schur(np.eye(2))
     assert counts("scipy") == [3]
@@ -82,7 +82,7 @@ def test_calls_from_several_threads_leave_the_settings_and_who_may_change_them()
 
 def test_calls_that_overlap_may_end_in_either_order():
     before, events = counts("scipy"), [threading.Event() for _ in range(4)]
-    wait = scipy_lapack.on_one_thread(lambda k: (events[k].set(), events[k + 2].wait()))
+    wait = threads.on_one_thread(lambda k: (events[k].set(), events[k + 2].wait()))
     with ThreadPoolExecutor(2) as pool:
         calls = []
         for k in range(2):
@@ -97,7 +97,7 @@ def test_calls_that_overlap_may_end_in_either_order():
 
 def test_a_blas_outside_scipys_wheel_is_left_alone(monkeypatch, tmp_path):
     monkeypatch.setattr(scipy, "__path__", [str(tmp_path / "scipy")])
-    assert scipy_lapack._bundled_pools(scipy).lib_controllers == []
+    assert threads._bundled_pools(scipy).lib_controllers == []
 
 
 def test_no_module_goes_round_the_door():

@@ -9,7 +9,7 @@ import re
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,9 @@ MATHEMATICA_ADVICE = 'in Mathematica, save each matrix with Export["m.mtx", N[m]
 _DELIMITERS, _SAMPLED_LINES = ";\t| ,", 20
 # The characters are held as lines and as cells, and each cell is a Python string.
 _COPIES, _BYTES_PER_CELL = 2, 72
-_PART, _QUOTE_MARK = 2**22, "\x01"
+_BYTES_AT_A_TIME = 2**22
+# The csv module drops the quotes, so this character stands for them meanwhile.
+_QUOTE_MARK = "\x01"
 _COMMENT = re.compile(r"\s*([#%]\s|#$|sep=.$)")
 _COMMON_FACTOR = re.compile(r" *(1\.0e[+-]\d+ \*)\s*")
 _MATHEMATICA = re.compile(r"\{\s*\{|\d\.?\*\^|\d\.?[* ]I\b")
@@ -93,12 +95,9 @@ def read_text(path: Path, most: int = -1) -> str:
     """Return the text, or that of its first bytes, unless it would fill the memory."""
     opened = COMPRESSIONS.get(path.suffix.lower(), open)
     try:
-        # Only unpacking shows the size, so that is first done without keeping anything.
-        with opened(path, "rb") as stream:
-            needed = 0
-            while most < 0 and (part := stream.read(_PART)):
-                needed += _COPIES * len(part) + _BYTES_PER_CELL * part.count(b"\n")
-                check_fits(needed, "reading this text")
+        if most < 0:
+            with opened(path, "rb") as stream:
+                _check_size(stream)
         with opened(path, "rb") as stream:
             content = stream.read(most)
     except (EOFError, lzma.LZMAError, zlib.error) as error:
@@ -109,6 +108,14 @@ def read_text(path: Path, most: int = -1) -> str:
         return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
     # Numbers are ASCII in every code page, and other text is only skipped.
     return content.decode("utf-8-sig", errors="replace")
+
+
+def _check_size(stream: BinaryIO) -> None:
+    """Read to the end without keeping anything, as only unpacking shows the size."""
+    needed = 0
+    while part := stream.read(_BYTES_AT_A_TIME):
+        needed += _COPIES * len(part) + _BYTES_PER_CELL * part.count(b"\n")
+        check_fits(needed, "reading this text")
 
 
 def _matrices(
@@ -155,7 +162,7 @@ def _blocks(rows: list[Row]) -> list[list[Row]]:
         # A longer line may be the first row with a label.
         may_be_title = len(cells) <= len(before) or cells[0].startswith("#")
         is_cut = number > line + 1 or (may_be_title and table.is_title(cells, before))
-        if is_cut and sum(is_number(row[-1]) for _, row in latest if row) > 1:
+        if is_cut and sum(is_number(row[-1]) for _, row in latest) > 1:
             blocks.append([])
         blocks[-1].append((number, cells))
     # A block without a number is a footer.
@@ -167,7 +174,6 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     rows = []
     for number, line in lines:
         line = " ".join(line.split()) if delimiter == " " else line
-        # The reader drops the quotes, so a mark must stand for them.
         line = re.sub(r'"([^"]*)"', rf'"{_QUOTE_MARK}\1"', line)
         try:
             cells = next(

@@ -200,7 +200,7 @@ def _pair_by_pair(model: SchurModel) -> RoughModel:
     """
     stack = model.rotated
     gaps = squared_gaps(stacks.diagonals(stack))
-    energies = np.einsum("inj,inj->ij", stack.conj(), stack).real
+    energies = stacks.energies(stack)
     mirrored = np.einsum("inj,jni->ij", stack, stack).real
     surplus = np.triu(energies - energies.T)
     in_rows, in_columns = surplus.cumsum(axis=1), surplus[::-1].cumsum(axis=0)[::-1]

@@ -42,9 +42,14 @@ def norms(stack: Array) -> Array:
     return np.sqrt(np.einsum("inj,inj->n", stack.conj(), stack).real)
 
 
+def energies(stack: Array) -> Array:
+    """Return ``Σ_n |T_n[i, j]|²``, (d, d)."""
+    return np.einsum("inj,inj->ij", stack.conj(), stack).real
+
+
 def lower_energies(stack: Array) -> Array:
-    """Return ``Σ_n |T_n[i, j]|²`` below the diagonal, and zero elsewhere: (d, d)."""
-    return np.einsum("inj,inj->ij", stack.conj(), stack).real * lower_mask(len(stack))
+    """Return `energies` below the diagonal, and zero elsewhere."""
+    return energies(stack) * lower_mask(len(stack))
 
 
 def lower(stack: Array) -> Array:

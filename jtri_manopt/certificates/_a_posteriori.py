@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from jtri_manopt._base import checks, scipy_lapack
+from jtri_manopt._base import checks, threads
 from jtri_manopt._base.linalg import (
     Array,
     adjoint,
@@ -256,7 +256,7 @@ def _widen_gaps(beta: Array, differences: Array) -> Array:
         gradient = vector / length - differences.conj() @ (gaps * squares**-3) / total
         return np.log(total) + 2 * np.log(length), 4 * gradient.view(float)
 
-    result = scipy_lapack.on_one_thread(scipy.optimize.minimize)(
+    result = threads.on_one_thread(scipy.optimize.minimize)(
         objective,
         beta.view(float),
         jac=True,

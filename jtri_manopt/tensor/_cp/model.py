@@ -290,30 +290,26 @@ class NormalOperator:
 
     def block_solver(self, ridge: float) -> Callable[[Array], Array]:
         """Return the diagonal blocks' inverse, their diagonals raised by this share."""
-        blocks, _ = self._inverse_blocks(0.0, ridge)
+        blocks = self._inverse_blocks(self._shift(0.0), ridge)
         pairs = [*zip(self._distinct, blocks, strict=True)]
         return lambda vector: np.vstack([vector[part] @ block for part, block in pairs])
 
     def _factor(self, damping: float) -> tuple[list[Array], Array | None]:
-        rank = self._point.shape[1]
-        blocks, shift = self._inverse_blocks(damping)
+        rank, shift = self._point.shape[1], self._shift(damping)
+        blocks = self._inverse_blocks(shift)
         heights = sum(min(part.stop - part.start, rank) for part in self._distinct)
         is_small = heights * rank <= _DENSE_LIMIT
         return blocks, ridged_cholesky(self._matrix, shift) if is_small else None
 
-    def _inverse_blocks(
-        self, damping: float, ridge: float = 0.0
-    ) -> tuple[list[Array], float]:
-        unit, copies = (
-            np.eye(self._point.shape[1]),
-            len(self._parts) // len(self._distinct),
-        )
-        # A term that has vanished must not make the blocks singular.
-        shift = damping + EPS**2 * np.abs(self._gammas).max() or 1.0
+    def _shift(self, damping: float) -> float:
+        """Raise the damping, lest a term that has vanished make a block singular."""
+        return damping + EPS**2 * np.abs(self._gammas).max() or 1.0
+
+    def _inverse_blocks(self, shift: float, ridge: float = 0.0) -> list[Array]:
+        unit = np.eye(self._point.shape[1])
+        copies = len(self._parts) // len(self._distinct)
         blocks = copies * self._gammas[: len(self._distinct)] * (1 + ridge * unit)
-        return [
-            cholesky_solve(ridged_cholesky(b.T, shift), unit) for b in blocks
-        ], shift
+        return [cholesky_solve(ridged_cholesky(b.T, shift), unit) for b in blocks]
 
     @cached_property
     def _spans(self) -> tuple[list[Array], list[slice], Array]:

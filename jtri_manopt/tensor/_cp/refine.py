@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._base import scipy_lapack
+from jtri_manopt._base import threads
 from jtri_manopt._base.linalg import Array, gaussian, squared_norm
 from jtri_manopt._base.status import Status
 from jtri_manopt.optimizers import GaussNewton, Iteration, descend, is_near_rounding
@@ -101,7 +101,7 @@ def refined(
     given = data.model(balanced(factors))
     start = _perturbed_start(data, given, rng)
     # The model works in blocks that fit one core's cache, which threads only slow down.
-    run = scipy_lapack.on_one_thread(descend, scipy_lapack.BOTH_POOLS)
+    run = threads.on_one_thread(descend, threads.BOTH_POOLS)
     result, model = run(optimizer(callback=is_over), data.model, start)
     if result.status is Status.CALLBACK and is_behind():
         return CPRun(model, Status.STALLED, result.iterations)

@@ -136,7 +136,7 @@ class MultiStart:
 
     def _has_searched_enough(self, fits: list[CPRun]) -> bool:
         best = min((fit.model for fit in fits), key=lambda model: model.cost)
-        if best.fits_noise and sum(fit.iterations for fit in fits) >= _NOISE_ITERATIONS:
+        if sum(fit.iterations for fit in fits) >= _NOISE_ITERATIONS and best.fits_noise:
             return True
         # Fits that diverge towards no error at all never agree.
         is_tiny = fits[-1].model.cost < _ROUGH_TOLERANCE * self._data.energy
