@@ -19,7 +19,7 @@ LAYERS = """
     eig
     tensor
     schur
-    _exact
+    _direct
     solve
     certificates
     problem

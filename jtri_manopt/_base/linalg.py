@@ -15,6 +15,8 @@ Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 EPS = float(np.finfo(float).eps)
+# Added to a divisor that may be zero. It leaves room for quotients of order 1e18.
+TINY = 1e-290
 
 
 def adjoint(matrices: Array) -> Array:

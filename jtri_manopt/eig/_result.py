@@ -61,7 +61,7 @@ class Cluster:
         It exists for a defective eigenvalue too, and is computed on first use. For a
         pencil it is the right deflating subspace. None if the matrices do not commute.
         """
-        span = self._span and self._span()
+        span = None if self._span is None else self._span()
         return None if span is None else graded_orthonormal_factor(span)
 
     @property
@@ -188,6 +188,7 @@ class EigResult(Summarized):
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         repeats = [c.multiplicity for c in self.clusters if c.multiplicity > 1]
+        levels_differ = np.ptp(self.noise_levels) > 0
         rows = {
             "eigenvalues": self.eigenvalues,
             "eigenvectors": self.reason or self.eigenvectors,
@@ -195,9 +196,7 @@ class EigResult(Summarized):
             "estimate": self.method,
             "error_source": self.error_source,
             "noise": self.noise,
-            "noise_levels": self.noise_levels
-            if np.ptp(self.noise_levels) > 0
-            else None,
+            "noise_levels": self.noise_levels if levels_differ else None,
             "backward_errors": f"at most {self.backward_errors.max():.2g}",
             "relative_residual": self.relative_residual,
             "status": self.status,
@@ -215,7 +214,7 @@ def clusters_of(labels: Array, eigenvalues: Array, span: Span) -> tuple[Cluster,
         Cluster(
             tuple(group),
             _mean(eigenvalues, group) if len(group) > 1 else firsts[group[0]],
-            span and partial(span, group),
+            None if span is None else partial(span, group),
         )
         for group in groups.values()
     )
@@ -258,7 +257,7 @@ def in_order(result: EigResult, order: Array) -> EigResult:
     """Return the result with its columns permuted."""
     if (np.diff(order) > 0).all():
         return result
-    eigenvalues, vectors = result.eigenvalues[:, order], result.eigenvectors
+    vectors = result.eigenvectors
     places = np.argsort(order)
     clusters = [
         replace(cluster, indices=tuple(sorted(places[[*cluster.indices]].tolist())))
@@ -266,7 +265,7 @@ def in_order(result: EigResult, order: Array) -> EigResult:
     ]
     return replace(
         result,
-        eigenvalues=eigenvalues,
+        eigenvalues=result.eigenvalues[:, order],
         eigenvectors=None if vectors is None else vectors[:, order],
         backward_errors=result.backward_errors[order],
         clusters=tuple(sorted(clusters, key=lambda cluster: cluster.indices)),

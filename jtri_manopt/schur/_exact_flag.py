@@ -12,54 +12,82 @@ from jtri_manopt._base.linalg import (
     matching,
     patternless,
 )
-from jtri_manopt._exact import ExactSolution
+from jtri_manopt._direct import DirectSolution
 from jtri_manopt._triangular import Family, chosen_start, verdicts
 from jtri_manopt.schur._order import permutation_of, reordered
 from jtri_manopt.solve import Run, Runner
 
 # The Schur bases of this many single matrices are tried, which bounds the time.
 _MOST_ALONE = 4
+# A complex flag for a real solution must lower the cost by this factor.
+_PRICE_OF_COMPLEX = 1e4
 
 
 def run_from_exact(
     family: Family,
     scaled: Family,
-    solution: ExactSolution,
+    solution: DirectSolution,
     runner: Runner,
     order: Any,
     output: str,
 ) -> Run:
     """Return a run that ends at the best flag, and has the solution's eigenvalues."""
-    values, has_repeats = solution.eigenvalues, solution.has_repeats
-    family = family.over_complex() if np.iscomplexobj(values) else family
-    # Steps, or LAPACK's flag, would spread a multiple eigenvalue again.
-    enough = verdicts.explained_cost(family, 0.0)
-    if not has_repeats:
+    values = solution.eigenvalues
+    if np.iscomplexobj(values):
+        family = family.over_complex()
+    # ``enough`` is a cost that is not worth lowering. With repeats it is larger, as
+    # steps, or LAPACK's flag, would spread a multiple eigenvalue again.
+    if solution.has_repeats:
+        enough = verdicts.explained_cost(family, 0.0)
+    else:
         enough = family.commutator_noise.rounding * family.stack.size
 
-    flag = graded_orthonormal_factor(solution.basis)
-    cost = _cost(family, flag)
-    rivals = _schur_bases(family, may_go_complex=has_repeats and output != "real")
-    while cost > enough and (rival := next(rivals, None)) is not None:
-        # The complex field must pay for itself.
-        price = 1e4 if rival.dtype != flag.dtype else 1
-        if price * (rival_cost := _cost(family, rival)) < cost:
-            flag, cost = rival, rival_cost
-            units = binary_scale(family.matrices, axis=(1, 2))[:, None]
-            values = values[:, matching(values / units, family.diagonals(flag) / units)]
+    flag, values = _best_flag(family, solution, enough, output)
     if np.iscomplexobj(flag) or family.is_complex:
-        family, scaled = family.over_complex(), scaled.over_complex()
-
+        family = family.over_complex()
+        scaled = scaled.over_complex()
     if order is not None:
-        solver, order = runner.internal_solver(), permutation_of(order, values)
-        start = graded_orthonormal_factor(flag / scaled.scaling.balance[:, None])
-        run = reordered(solver.accept(scaled, start), solver, order)
-        flag, values = scaled.scaling.given_flag(run.model.point), values[:, order]
-        cost = _cost(family, flag)
-    run = (runner.accept if cost <= enough else runner.polish)(family, flag)
+        permutation = permutation_of(order, values)
+        flag = _in_order(scaled, flag, permutation, runner.internal_solver())
+        values = values[:, permutation]
+
+    if _cost(family, flag) <= enough:
+        run = runner.accept(family, flag)
+    else:
+        run = runner.polish(family, flag)
     if run.result.converged:
         run.result.status = solution.status
     return run._replace(eigenvalues=values)
+
+
+def _best_flag(
+    family: Family, solution: DirectSolution, enough: float, output: str
+) -> tuple[Array, Array]:
+    """Return the solution's flag or a better one, and the eigenvalues in its order."""
+    values = solution.eigenvalues
+    flag = graded_orthonormal_factor(solution.basis)
+    cost = _cost(family, flag)
+    if cost <= enough:
+        return flag, values
+    units = binary_scale(family.matrices, axis=(1, 2))[:, None]
+    may_go_complex = solution.has_repeats and output != "real"
+    for rival in _schur_bases(family, may_go_complex=may_go_complex):
+        rival_cost = _cost(family, rival)
+        price = 1 if rival.dtype == flag.dtype else _PRICE_OF_COMPLEX
+        if price * rival_cost < cost:
+            flag = rival
+            cost = rival_cost
+            values = values[:, matching(values / units, family.diagonals(flag) / units)]
+        if cost <= enough:
+            break
+    return flag, values
+
+
+def _in_order(scaled: Family, flag: Array, permutation: Array, solver: Runner) -> Array:
+    """Reorder a flag of the given family, by rotations of the scaled one."""
+    start = graded_orthonormal_factor(flag / scaled.scaling.balance[:, None])
+    run = reordered(solver.accept(scaled, start), solver, permutation)
+    return scaled.scaling.given_flag(run.model.point)
 
 
 def _cost(family: Family, flag: Array) -> float:
@@ -67,13 +95,14 @@ def _cost(family: Family, flag: Array) -> float:
     return field.linearize(flag).cost
 
 
-def _schur_bases(family: Family, may_go_complex: bool) -> Iterator[Array]:
+def _schur_bases(family: Family, *, may_go_complex: bool) -> Iterator[Array]:
     """Yield LAPACK's flags, which need no independent eigenvectors.
 
     Rounding can make a real multiple eigenvalue complex for LAPACK.
     """
-    betas = [*np.eye(family.count)[:_MOST_ALONE]]
-    betas += [patternless(family.count)] * (family.count > 1)
+    betas = list(np.eye(family.count)[:_MOST_ALONE])
+    if family.count > 1:
+        betas.append(patternless(family.count))
     yield from (chosen_start(family, beta) for beta in betas)
     if may_go_complex and not family.is_complex:
         yield from (chosen_start(family.over_complex(), beta) for beta in betas)

@@ -102,17 +102,10 @@ def _permuted(run: Run, runner: Runner, permutation: Array) -> Run:
     start = reorthonormalize(run.model.point @ rotation)
     moved = runner.run(run.family, start)
     family = run.family
-    # Each order has a residual of its own, which noise that is not white makes differ.
-    variance = verdicts.residual_variance(family, run.model)
-    chance = verdicts.variance_ratio_limit(family.freedom, family.freedom)
-    allowed = max(verdicts.UNEVEN, chance) * variance * family.freedom
-    allowed = min(
-        allowed, max(verdicts.UNEVEN * run.model.cost, (0.05 * family.norm) ** 2)
-    )
-    if moved.model.cost > allowed and not verdicts.is_exact(family, moved.model):
-        before, after = (
-            verdicts.relative_residual(family, each.model) for each in (run, moved)
-        )
+    is_too_high = moved.model.cost > _allowed_cost(run)
+    if is_too_high and not verdicts.is_exact(family, moved.model):
+        before = verdicts.relative_residual(family, run.model)
+        after = verdicts.relative_residual(family, moved.model)
         raise _refusal(
             f"the relative residual would rise from {before:.2g} to {after:.2g}"
         )
@@ -120,6 +113,20 @@ def _permuted(run: Run, runner: Runner, permutation: Array) -> Run:
     if not _lines_up(diagonals(moved.model.rotated), wanted, run.family.norm):
         raise _refusal("there is no minimum with that order")
     return moved
+
+
+def _allowed_cost(run: Run) -> float:
+    """Return the most that the same family may cost in another order.
+
+    Each order has a residual of its own, which noise that is not white makes differ.
+    """
+    family = run.family
+    variance = verdicts.residual_variance(family, run.model)
+    chance = verdicts.variance_ratio_limit(family.freedom, family.freedom)
+    by_noise = max(verdicts.UNEVEN, chance) * variance * family.freedom
+    # With few degrees of freedom, chance alone would allow any cost.
+    ceiling = max(verdicts.UNEVEN * run.model.cost, (0.05 * family.norm) ** 2)
+    return min(by_noise, ceiling)
 
 
 def _refusal(symptom: str) -> ValueError:
@@ -139,17 +146,20 @@ def sorting_rotation(stack: Array, ranks: Array) -> Array:
     for end in range(len(stack) - 1, 0, -1):
         for p in range(end):
             if ranks[p] > ranks[p + 1]:
-                # The common eigenvector of the second eigenvalue comes first.
-                rows = np.array(
-                    [entries[p, p] - entries[p + 1, p + 1], entries[p, p + 1]]
-                )
-                vector = np.linalg.eigh(rows.conj() @ rows.T)[1][:, 0]
-                if not rows.any():
-                    vector = vector[::-1]
-                givens = np.array([vector, [-vector[1].conj(), vector[0].conj()]]).T
+                givens = _swapping_rotation(entries[p : p + 2, p : p + 2])
                 rotate_pair(entries, product, p, p + 1, givens)
                 ranks[[p, p + 1]] = ranks[[p + 1, p]]
     return product
+
+
+def _swapping_rotation(block: Array) -> Array:
+    """Return the rotation that swaps the diagonals of triangles, (2, 2, N)."""
+    # Its first column is the common eigenvector of the second eigenvalue.
+    rows = np.array([block[0, 0] - block[1, 1], block[0, 1]])
+    vector = np.linalg.eigh(rows.conj() @ rows.T)[1][:, 0]
+    if not rows.any():
+        vector = vector[::-1]
+    return np.array([vector, [-vector[1].conj(), vector[0].conj()]]).T
 
 
 def _lines_up(found: Array, wanted: Array, norm: float) -> bool:

@@ -1,4 +1,6 @@
-"""Triangularize: choose the field and the start. Only this stage tries again."""
+"""Triangularize: choose the field and the start, and try again if the fit is poor."""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +16,7 @@ from jtri_manopt._base.linalg import (
     squared_norm,
 )
 from jtri_manopt._base.status import Status
-from jtri_manopt._exact import OVERSTATED, Slices, find_spectrum
+from jtri_manopt._direct import OVERSTATED, Slices, find_spectrum
 from jtri_manopt._triangular import (
     RESOLVED,
     Family,
@@ -28,6 +30,17 @@ from jtri_manopt.solve import Run, Runner
 
 # The share of the matrices' size up to which noise counts as small.
 _SMALL_NOISE = 1e-3
+
+
+class _Start(NamedTuple):
+    """A first basis, (d, d), and the family, which is marked if it has repeats.
+
+    ``has_pairs`` says that the real mixture behind it has complex eigenvalues.
+    """
+
+    family: Family
+    point: Array
+    has_pairs: bool
 
 
 def triangularize(
@@ -54,23 +67,23 @@ def triangularize(
     is_final = output == "real" or _was_cut_short(first)
     if is_final or not verdicts.is_poor_fit(first.family, first.model):
         return first
-    # Balancing may have magnified errors, and another pencil may find another basin.
+    # Balancing may have magnified errors, and another start may find another basin.
     return min(first, attempt(equalize(family)), key=misfit)
 
 
 def in_best_field(
-    family: Family, runner: Runner, rng: np.random.Generator, may_go_complex: bool
+    family: Family, runner: Runner, rng: np.random.Generator, *, may_go_complex: bool
 ) -> Run:
     """Run from the default start. Stay real if that fits as well, up to the noise."""
     family, start, has_pairs = _start(family, rng)
     if not (may_go_complex and _may_have_complex_eigenvalues(family)):
         return runner.run(family, start)
 
-    # A real run on complex eigenvalues crawls, so the pencil says which field is first.
+    # A real run on complex eigenvalues crawls, so a mixture says which field is first.
     real_runs = []
-    if not (has_pairs and _pencil_has_complex_eigenvalues(family, rng)):
+    if not (has_pairs and _mixture_has_complex_eigenvalues(family, rng)):
         real_runs.append(runner.run(family, start))
-        if not _is_unexplained(real_runs[0], has_pairs):
+        if not _is_unexplained(real_runs[0], has_pairs=has_pairs):
             return real_runs[0]
     complex_run = _complex_run(family, runner, rng)
     if real_runs and not _fits_better(complex_run, real_runs[0]):
@@ -87,6 +100,7 @@ def from_given_start(
     start: Array,
     runner: Runner,
     rng: np.random.Generator,
+    *,
     may_go_complex: bool,
 ) -> Run:
     """Return the run from a user's start, unless the eigenvalues are complex."""
@@ -95,38 +109,41 @@ def from_given_start(
         may_go_complex
         and _may_have_complex_eigenvalues(family)
         and _is_unexplained(run, has_pairs=True)
-        and np.linalg.eigvals(_random_pencil(family, rng)).imag.any()
+        and np.linalg.eigvals(_random_mixture(family, rng)).imag.any()
     ):
         return _better_field(run, _complex_run(family, runner, rng))
     return run
 
 
-def _start(family: Family, rng: np.random.Generator) -> tuple[Family, Array, bool]:
+def _start(family: Family, rng: np.random.Generator) -> _Start:
     """Return `default_start`, or a flag that is fit for multiple eigenvalues.
 
-    Noise spreads a Jordan block of size m by its m-th root, and a pencil's basis is
+    Noise spreads a Jordan block of size m by its m-th root, and a mixture's basis is
     that far off. So the invariant subspaces are tried wherever a gap is in doubt.
     """
-    start, has_pairs = default_start(family, rng)
+    plain = _Start(family, *default_start(family, rng))
     noise = family.commutator_noise
     # Under larger noise, distinct eigenvalues would pass for one too often.
     is_small = noise.variance * family.stack.size < (_SMALL_NOISE * family.norm) ** 2
     if family.size < 2 or not is_small or family.is_hermitian or noise.may_not_commute:
-        return family, start, has_pairs
-    model = family.linearize(start)
+        return plain
+
+    model = family.linearize(plain.point)
     gaps = squared_gaps(stacks.diagonals(model.rotated))[lower_mask(family.size, bool)]
-    # The first is the start's own error, and the second that of a 2 x 2 Jordan block.
-    if gaps.min() > max(model.cost, noise.variance**0.5 * family.norm):
-        return family, start, has_pairs
+    gap_of_jordan_pair = noise.variance**0.5 * family.norm
+    if gaps.min() > max(model.cost, gap_of_jordan_pair):
+        return plain
+
     matrices = family.stack.swapaxes(0, 1)
     errors = np.full(matrices.shape, OVERSTATED * noise.variance**0.5)
     with np.errstate(all="ignore"):
         form = find_spectrum(Slices.standard(matrices, errors), rng)
-    if len(set(form.labels)) == family.size or form.right.dtype != start.dtype:
-        return family, start, has_pairs
+    has_repeats = len(set(form.labels)) < family.size
+    if not has_repeats or form.right.dtype != plain.point.dtype:
+        return plain
     flag = orthonormal_factor(form.right)
-    is_better = family.linearize(flag).cost < model.cost
-    return family.replace(has_repeats=True), flag if is_better else start, False
+    point = flag if family.linearize(flag).cost < model.cost else plain.point
+    return _Start(family.replace(has_repeats=True), point, has_pairs=False)
 
 
 def _was_cut_short(run: Run) -> bool:
@@ -143,23 +160,23 @@ def _complex_run(family: Family, runner: Runner, rng: np.random.Generator) -> Ru
     return runner.run(family, start)
 
 
-def _is_unexplained(run: Run, has_pairs: bool) -> bool:
+def _is_unexplained(run: Run, *, has_pairs: bool) -> bool:
     """Test for too much residual: overall, or in the one entry that a pair fills."""
-    family, model = run.family, run.model
-    return not _was_cut_short(run) and (
-        model.cost
-        > verdicts.explained_cost(family, family.commutator_noise.triangular_variance)
-        or (has_pairs and verdicts.stands_out(family, model))
-    )
+    if _was_cut_short(run):
+        return False
+    variance = run.family.commutator_noise.triangular_variance
+    if run.model.cost > verdicts.explained_cost(run.family, variance):
+        return True
+    return has_pairs and verdicts.stands_out(run.family, run.model)
 
 
-def _random_pencil(family: Family, rng: np.random.Generator) -> Array:
+def _random_mixture(family: Family, rng: np.random.Generator) -> Array:
     beta = rng.standard_normal(family.count)
     return (beta / np.linalg.norm(beta)) @ family.stack
 
 
-def _pencil_has_complex_eigenvalues(family: Family, rng: np.random.Generator) -> bool:
-    real_form = scipy_lapack.schur(_random_pencil(family, rng), check_finite=False)
+def _mixture_has_complex_eigenvalues(family: Family, rng: np.random.Generator) -> bool:
+    real_form = scipy_lapack.schur(_random_mixture(family, rng), check_finite=False)
     triangle, _ = scipy.linalg.rsf2csf(*real_form, check_finite=False)
     return _has_complex_eigenvalues(
         triangle[:, None], family.commutator_noise.triangular_variance

@@ -13,7 +13,7 @@ from oracles import eigenvalue_error, orthogonality_defect, random_orthogonal
 
 import jtri_manopt as jt
 from benchmarks import composed, gallery, standard
-from jtri_manopt._exact import check, method
+from jtri_manopt._direct import check, lapack, method
 
 
 def residual(matrices, b, result):
@@ -160,8 +160,8 @@ def test_a_wrong_value_gives_way_to_lapacks(spoiled):
 @pytest.mark.parametrize("solve", [jt.joint_eig, jt.joint_schur])
 def test_if_lapack_fails_too_there_is_a_warning(spoiled, solve, monkeypatch):
     def wrong(pair, may_balance):
-        values, vectors = np.linalg.eig(pair.entries[0])
-        return values[None] * 1.001, vectors
+        found = lapack.eigenpairs(pair, may_balance=may_balance)
+        return found._replace(values=found.values * 1.001)
 
     monkeypatch.setattr(check, "eigenpairs", wrong)
     with pytest.warns(jt.ConvergenceWarning):

@@ -16,7 +16,7 @@ import jtri_manopt as jt
 from benchmarks import estimators, sampled
 from benchmarks.kinds import basis
 from jtri_manopt._triangular import Family
-from jtri_manopt.eig._whitening import is_white_as_given, whitening_of
+from jtri_manopt.eig._reduce.whitening import is_white_as_given, whitening_of
 
 
 def first_row(value):

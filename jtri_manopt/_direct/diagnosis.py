@@ -1,0 +1,143 @@
+"""Read off the commutators whether the direct method may suit an input."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jtri_manopt._base.linalg import EPS, Array, binary_scale, each_of_order_one
+from jtri_manopt._direct.commutators import (
+    EntryNoise,
+    entry_noise,
+    has_nilpotent_commutators,
+)
+from jtri_manopt._direct.slices import Slices, are_hermitian, slices_of
+from jtri_manopt._triangular import EVEN, Family
+
+# Relative noise is looked for only if this share of the entries is far below the rest.
+_SHARE_OF_SMALL_ENTRIES = 0.25
+
+
+class Diagnosis(NamedTuple):
+    """What the commutators show of a family or a pencil, before anything is solved.
+
+    Attributes
+    ----------
+    given : Family
+        The matrices, with ``B`` last if it is a pencil.
+    slices : Slices
+        The same, with each entry's rounding error.
+    noise : EntryNoise
+        Zero, unless noise that is relative to each entry fits clearly best.
+    units : ndarray, shape (N, 1)
+        What takes the even part of ``noise`` to the eigenvalues' units.
+    is_definite : bool
+        Whether the matrices are Hermitian, and any ``B`` is positive definite.
+    has_exact_flag : bool
+        Whether one basis seems to make all the matrices triangular, to rounding.
+        Their commutators are then no sign of noise: two exact triangular matrices
+        need not commute. For a pencil it is only found out under relative noise.
+    may_commute : bool
+        False if the commutators of the whole already rule that out.
+    is_pencil : bool
+    """
+
+    given: Family
+    slices: Slices
+    noise: EntryNoise
+    units: Array
+    is_definite: bool
+    has_exact_flag: bool
+    may_commute: bool
+    is_pencil: bool
+
+
+def diagnose_family(
+    family: Family, scaled: Family, stated_noise: float | None, *, may_be_relative: bool
+) -> Diagnosis | None:
+    """Return the diagnosis, or None if the family needs a fit.
+
+    It needs one if its noise, stated or shown, is even and more than rounding.
+    ``scaled`` is the family after `scale`.
+    """
+    noise = EntryNoise()
+    if family.count == 1:  # One matrix has no commutators, and so counts as exact.
+        has_exact_flag = True
+        may_commute = True
+    elif not family.weights.all():  # Only a fit can leave a matrix out.
+        return None
+    else:
+        shown = scaled.commutator_noise
+        has_exact_flag = shown.is_exact or shown.is_exactly_nilpotent
+        may_commute = shown.is_exact or shown.variance_if_commuting <= shown.rounding
+        if may_be_relative:
+            noise = _relative_noise(scaled, is_pencil=False)
+    if not (has_exact_flag or noise.is_relative):
+        return None
+    if _exceeds_rounding(stated_noise, family):
+        return None
+
+    slices = slices_of(family, stated_noise, is_pencil=False)
+    sizes = binary_scale(scaled.matrices, axis=(1, 2)) * scaled.scaling.factors
+    return Diagnosis(
+        family,
+        slices,
+        noise,
+        units=sizes[:, None],
+        is_definite=are_hermitian(family, slices.errors[:-1]),
+        has_exact_flag=has_exact_flag,
+        may_commute=may_commute,
+        is_pencil=False,
+    )
+
+
+@np.errstate(all="ignore")
+def diagnose_pencil(
+    given: Family,
+    stated_noise: float | None,
+    *,
+    is_definite: bool,
+    may_be_relative: bool,
+) -> Diagnosis | None:
+    """Return the diagnosis, or None if more noise than rounding is stated.
+
+    Even noise that is not stated shows only later, when each block is solved.
+    """
+    if _exceeds_rounding(stated_noise, given):
+        return None
+    slices = slices_of(given, stated_noise, is_pencil=True)
+    noise = EntryNoise()
+    if slices.count > 1 and may_be_relative:
+        noise = _relative_noise(given, is_pencil=True)
+    sizes = binary_scale(given.matrices, axis=(1, 2))[:, None]
+    return Diagnosis(
+        given,
+        slices,
+        noise,
+        units=sizes[:-1] / sizes[-1],
+        is_definite=is_definite,
+        has_exact_flag=noise.is_relative and has_nilpotent_commutators(slices),
+        may_commute=True,
+        is_pencil=True,
+    )
+
+
+def _exceeds_rounding(stated_noise: float | None, given: Family) -> bool:
+    if not stated_noise:
+        return False
+    return stated_noise / given.scale > given.commutator_noise.rounding**0.5
+
+
+@np.errstate(all="ignore")
+def _relative_noise(family: Family, *, is_pencil: bool) -> EntryNoise:
+    """Return the entries' noise; zero, unless it fits clearly better than even."""
+    sizes = np.abs(each_of_order_one(family.matrices)).max(axis=0)
+    is_small = EVEN * sizes < np.mean(sizes**2) ** 0.5
+    # Where the entries are of one size, relative noise is as good as even.
+    if is_small.mean() < _SHARE_OF_SMALL_ENTRIES:
+        return EntryNoise()
+    # The rounding of single precision is one of the noises that are looked for.
+    in_double = slices_of(family.replace(precision=EPS), None, is_pencil=is_pencil)
+    noise = entry_noise(in_double.normalized()[0])
+    if noise is None or not noise.is_relative:
+        return EntryNoise()
+    return noise
