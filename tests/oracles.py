@@ -43,8 +43,27 @@ def matched(found, expected):
     return found[:, linear_sum_assignment(distances)[1]]
 
 
-def eigenvalue_error(found, expected):
-    return np.abs(matched(found, expected) - expected).max()
+def eigenvalue_error(found, expected, relative_to=None):
+    """The largest error of the best matching of the columns.
+
+    It is absolute, or relative to each "matrix"'s largest eigenvalue, or to each
+    value's "own" size but at least 1e-3. A huge value is close to an infinite one.
+    """
+    found, expected = np.asarray(found), np.atleast_2d(expected)
+    is_infinite = np.isinf(expected)
+    moduli = np.where(is_infinite, 0, np.abs(expected))
+    largest = moduli.max(axis=1, keepdims=True)
+    sizes = {
+        None: np.ones_like(largest),
+        "matrix": np.where(largest > 0, largest, 1),
+        "own": np.maximum(moduli, 1e-3),
+    }[relative_to]
+    with np.errstate(all="ignore"):
+        errors = np.abs(found[:, None] - expected[..., None]) / sizes[..., None]
+        from_infinity = max(largest.max(), 1) / np.abs(found[:, None])
+    errors = np.where(is_infinite[..., None], from_infinity, errors)
+    errors = np.fmin(errors, 1e300).max(axis=0)
+    return errors[linear_sum_assignment(errors)].max()
 
 
 def orthogonality_defect(point):

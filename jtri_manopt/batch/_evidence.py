@@ -95,7 +95,7 @@ class Judge:
     def needs_splitting(self, matrices: Array, eigenvalues: Array) -> Array:
         """Mark the families with zeros, graded ones, and exact ones with a tiny value.
 
-        The kernel's errors are relative to the norm, and `solve_exact`'s to each value.
+        The kernel's errors are relative to the norm, the direct method's to each value.
         """
         marked = self._fits_exactly.copy()
         sizes = np.abs(matrices[marked])

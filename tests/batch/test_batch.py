@@ -15,7 +15,6 @@ import jtri_manopt as jt
 from benchmarks import kinds
 from benchmarks.batches import planted
 from benchmarks.common import matching
-from benchmarks.field import relative_error
 
 CALLS = pytest.mark.parametrize("call", [jt.batch.joint_schur, jt.batch.joint_eig])
 SHAPES = st.tuples(st.integers(1, 7), st.integers(1, 5))
@@ -60,8 +59,10 @@ def test_families_from_the_field_are_as_right_as_one_by_one(kind):
         matrices, expected = kind(np.random.default_rng(seed))
         if matrices.shape[1] <= 12:
             found = jt.batch.joint_eig(matrices[None]).eigenvalues[0]
-            usual = relative_error(jt.joint_eig(matrices).eigenvalues, expected)
-            assert relative_error(found, expected) <= 5 * usual + 1e-12
+            usual = eigenvalue_error(
+                jt.joint_eig(matrices).eigenvalues, expected, "matrix"
+            )
+            assert eigenvalue_error(found, expected, "matrix") <= 5 * usual + 1e-12
 
 
 def test_hard_cases_among_plain_ones():

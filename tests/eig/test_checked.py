@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import eigenvalue_error, orthogonality_defect, random_orthogonal
 
 import jtri_manopt as jt
-from benchmarks import composed, gallery, standard
+from benchmarks import gallery, standard
 from jtri_manopt._direct import check, lapack, method
 
 
@@ -51,7 +51,7 @@ def test_stored_cases_that_lapack_solves(shared_file):
         found = jt.joint_eig(case["matrices"], b=case.get("b")).eigenvalues
         found, finite = found[:, np.isfinite(found[0])], np.array(finite)
         assert found.shape == finite.shape, case["name"]
-        error = composed.own_error(found, finite, np.maximum(abs(finite), 1e-3))
+        error = eigenvalue_error(found, finite, "own")
         assert error < case["own_tolerance"], case["name"]
 
 

@@ -13,7 +13,7 @@ import jtri_manopt as jt
 from benchmarks import applications
 from benchmarks.common import matching
 from benchmarks.eigenvalues import FREQUENCIES
-from jtri_manopt.eig import _eigen_model
+from jtri_manopt.eig._fit import eigen_model
 
 
 def rebuilt(result):
@@ -53,12 +53,10 @@ def test_fit_and_standard_errors_match_a_general_least_squares_solver():
 @pytest.mark.parametrize("labels", [[0, 1, 2, 3, 4], [0, 1, 1, 2, 0]])
 def test_matrix_free_normal_operator_matches_the_formed_one(dtype, labels, monkeypatch):
     truth = jt.GroundTruth.random(5, 3, dtype=dtype)
-    model = _eigen_model.EigenModel(
-        truth.matrices, np.array(labels), truth.eigenvectors
-    )
+    model = eigen_model.EigenModel(truth.matrices, np.array(labels), truth.eigenvectors)
     step = truth.noise[0] * np.not_equal.outer(labels, labels)
     formed = model.normal(step)
-    monkeypatch.setattr(_eigen_model, "DENSE_SIZE", 0)
+    monkeypatch.setattr(eigen_model, "DENSE_SIZE", 0)
     assert_allclose(model.normal(step), formed, atol=1e-11)
 
 

@@ -17,12 +17,6 @@ import jtri_manopt as jt
 from benchmarks import composed, composer
 
 
-def own_error(found, expected):
-    expected = np.atleast_2d(expected)
-    sizes = np.where(np.isinf(expected), 1, np.maximum(np.abs(expected), 1e-3))
-    return composed.own_error(np.asarray(found), expected, sizes)
-
-
 def multiplicities(result):
     return sorted(cluster.multiplicity for cluster in result.clusters)
 
@@ -60,7 +54,9 @@ def beam(stiffness):
 def test_a_huge_eigenvalue_does_not_blur_the_others(solver, stiffness):
     for matrix in (np.diag([1, 2, stiffness]), beam(stiffness)):
         assert (
-            own_error(SOLVERS[solver](matrix[None]), precise_eigenvalues(matrix))
+            eigenvalue_error(
+                SOLVERS[solver](matrix[None]), precise_eigenvalues(matrix), "own"
+            )
             < 1e-11
         )
 
@@ -70,7 +66,9 @@ def test_a_stiff_beam_with_a_mass_matrix(stiffness):
     mass = (4 * np.eye(8) + np.eye(8, k=1) + np.eye(8, k=-1)) / 6
     result = jt.joint_eig(beam(stiffness), b=mass)
     assert (
-        own_error(result.eigenvalues, precise_eigenvalues(beam(stiffness), mass))
+        eigenvalue_error(
+            result.eigenvalues, precise_eigenvalues(beam(stiffness), mass), "own"
+        )
         < 1e-11
     )
 
@@ -82,14 +80,19 @@ def test_chains_keep_their_distinct_eigenvalues(solver, count):
         for seed in range(5):
             family = chain(np.random.default_rng(seed), count, 12)
             assert (
-                own_error(SOLVERS[solver](family.matrices), family.eigenvalues) < 1e-9
+                eigenvalue_error(
+                    SOLVERS[solver](family.matrices), family.eigenvalues, "own"
+                )
+                < 1e-9
             )
 
 
 def test_a_long_chain_that_hops_one_way():
     result = jt.joint_eig(np.eye(60, k=1) + 0.01 * np.eye(60, k=-1))
     assert (
-        own_error(result.eigenvalues, 0.2 * np.cos(np.pi * np.arange(1, 61) / 61))
+        eigenvalue_error(
+            result.eigenvalues, 0.2 * np.cos(np.pi * np.arange(1, 61) / 61), "own"
+        )
         < 1e-12
     )
     assert result.backward_errors.max() < 1e-14
@@ -115,7 +118,7 @@ def test_the_zeros_of_a_plant_in_controller_form(seed):
     a, b, c, d = scipy.signal.zpk2ss(zeros, poles, 1)
     result = jt.joint_eig(np.block([[a, b], [c, d]]), b=np.diag([1.0] * order + [0]))
     expected = [*zeros, *[np.inf] * (order + 1 - len(zeros))]
-    assert own_error(result.eigenvalues, expected) < 1e-9
+    assert eigenvalue_error(result.eigenvalues, expected, "own") < 1e-9
     assert np.isfinite(result.eigenvalues).sum() == len(zeros)
 
 
@@ -127,7 +130,10 @@ def test_stored_structured_families(shared_file):
         result = jt.joint_eig(case["matrices"], b=case.get("b"))
         found = result.eigenvalues[:, np.isfinite(result.eigenvalues[0])]
         assert found.shape == np.shape(finite), case["name"]
-        assert not found.size or own_error(found, finite) < case["own_tolerance"]
+        assert (
+            not found.size
+            or eigenvalue_error(found, finite, "own") < case["own_tolerance"]
+        )
         if "multiplicities" in case:
             assert multiplicities(result) == case["multiplicities"], case["name"]
 
@@ -235,7 +241,7 @@ def test_two_copies_of_a_stiff_plant_have_an_eigenbasis():
     plant = scipy.linalg.companion(np.poly(poles))
     result = jt.joint_eig(scipy.linalg.block_diag(plant, plant))
     assert (multiplicities(result), result.has_eigenbasis) == ([2] * 5, True)
-    assert own_error(jt.joint_schur(plant).eigenvalues, poles) < 1e-13
+    assert eigenvalue_error(jt.joint_schur(plant).eigenvalues, poles, "own") < 1e-13
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -10,11 +10,10 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from oracles import orthogonality_defect
+from oracles import eigenvalue_error, orthogonality_defect
 
 import jtri_manopt as jt
 from benchmarks import applications, field, kinds
-from benchmarks.field import relative_error
 
 
 def name_of(kind):
@@ -41,7 +40,10 @@ def test_ahead_of_the_diagonals_under_noise(kind):
 def test_joint_schur_finds_the_field(kind):
     for seed in range(10):
         matrices, expected = kind(np.random.default_rng(seed))
-        assert relative_error(jt.joint_schur(matrices).eigenvalues, expected) < 1e-9
+        assert (
+            eigenvalue_error(jt.joint_schur(matrices).eigenvalues, expected, "matrix")
+            < 1e-9
+        )
 
 
 @given(st.sampled_from(kinds.EXACT), st.integers(0, 999), st.data())
@@ -61,7 +63,10 @@ def test_symmetries_of_exact_families(kind, seed, data):
         (matrices * grades / grades[:, None], lambda values: values),
     ]:
         result = jt.joint_eig(changed)
-        assert relative_error(restore(result.eigenvalues), plain.eigenvalues) < 1e-7
+        assert (
+            eigenvalue_error(restore(result.eigenvalues), plain.eigenvalues, "matrix")
+            < 1e-7
+        )
         assert len(result.clusters) == len(plain.clusters)
 
 
@@ -88,7 +93,7 @@ def test_no_false_repeats():
 def test_sensitive_roots_do_not_swallow_the_firm_ones():
     roots = np.arange(1.0, 21)
     found = jt.joint_eig(scipy.linalg.companion(np.poly(roots))).eigenvalues
-    assert relative_error(found, roots[None]) < 0.02
+    assert eigenvalue_error(found, roots[None], "matrix") < 0.02
 
 
 def test_a_matrix_of_rounding_errors_is_not_blown_up():
@@ -180,7 +185,7 @@ def test_standard_polynomial_systems(name, shared_file):
     stored = np.load(shared_file(name))
     result = jt.joint_eig(stored["matrices"])
     assert result.has_eigenbasis
-    assert relative_error(result.eigenvalues, stored["roots"]) < 1e-10
+    assert eigenvalue_error(result.eigenvalues, stored["roots"], "matrix") < 1e-10
 
 
 def test_stored_badly_scaled_families(shared_file):
@@ -190,7 +195,7 @@ def test_stored_badly_scaled_families(shared_file):
 
     for case in json.loads(shared_file("scaled_families.json").read_text()):
         found = jt.joint_eig(array(case["matrices"])).eigenvalues
-        error = relative_error(found, np.array(array(case["eigenvalues"])))
+        error = eigenvalue_error(found, np.array(array(case["eigenvalues"])), "matrix")
         assert error <= case["relative_tolerance"], case["name"]
 
 
@@ -207,7 +212,7 @@ def test_a_stated_sigma_does_not_undo_the_balancing():
     truth, grades = jt.GroundTruth.random(4, 3, 5, 1e-6), np.geomspace(1, 1e9, 4)
     graded = truth.matrices * grades / grades[:, None]
     result = jt.joint_eig(graded, sigma=1e-6 * 1e9 / 4)
-    assert relative_error(result.eigenvalues, truth.eigenvalues) < 1e-5
+    assert eigenvalue_error(result.eigenvalues, truth.eigenvalues, "matrix") < 1e-5
 
 
 @pytest.mark.parametrize("scalar", [0, 1, 2j])
@@ -228,7 +233,7 @@ def test_a_stiff_spring_chain_beside_its_square():
     system = np.block([[0 * stiffness, np.eye(3)], [-stiffness, 0 * stiffness]])
     rates = 1j * np.kron([1, -1], np.linalg.eigvalsh(stiffness) ** 0.5)
     found = jt.joint_eig([system, system @ system]).eigenvalues
-    assert relative_error(found, np.array([rates, rates**2])) < 1e-14
+    assert eigenvalue_error(found, np.array([rates, rates**2]), "matrix") < 1e-14
 
 
 def test_one_wrong_entry_is_noise():
@@ -247,7 +252,7 @@ def test_exact_real_data_over_the_complex_field():
     for seed in range(10):
         truth = jt.GroundTruth.random(4, 3, 100, 0, rng=seed)
         found = jt.joint_eig(truth.matrices, output="complex").eigenvalues
-        assert relative_error(found, truth.eigenvalues) < 1e-11
+        assert eigenvalue_error(found, truth.eigenvalues, "matrix") < 1e-11
 
 
 @pytest.mark.parametrize("scale", [1e-290, 1e290])
@@ -255,4 +260,6 @@ def test_exact_real_data_over_the_complex_field():
 def test_reweighting_and_balancing_at_the_ends_of_the_range(kind, scale):
     matrices, _ = kind(np.random.default_rng(0))
     plain, result = jt.joint_eig(matrices), jt.joint_eig(scale * matrices)
-    assert relative_error(result.eigenvalues / scale, plain.eigenvalues) < 1e-6
+    assert (
+        eigenvalue_error(result.eigenvalues / scale, plain.eigenvalues, "matrix") < 1e-6
+    )
