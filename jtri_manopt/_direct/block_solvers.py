@@ -55,12 +55,12 @@ class Balance(NamedTuple):
         return cls(1 / columns, columns)
 
     @classmethod
-    def even(cls, size: int) -> "Balance":
+    def identity(cls, size: int) -> "Balance":
         """Return the factors that change nothing."""
         return cls(np.ones(size), np.ones(size))
 
     @property
-    def is_even(self) -> bool:
+    def is_uniform(self) -> bool:
         """Whether all rows are treated alike, and all columns."""
         return not (np.ptp(self.rows) or np.ptp(self.columns))
 
@@ -107,7 +107,7 @@ def solve_commuting(
     return balance.undone_in(form, units)._replace(noise_excess=excess)
 
 
-def solve_by_fit(
+def solve_noncommuting(
     block: Slices, balance: Balance, rng: np.random.Generator
 ) -> Blocks | None:
     """Triangularize exact matrices that do not commute; they allow only some flags."""

@@ -1,4 +1,8 @@
-"""Read off the commutators whether the direct method may suit an input."""
+"""Read off the commutators whether the direct method may suit an input.
+
+Several matrices are *exact* if they commute to within `EXACT`, about 4e-11, whatever
+their type. So the rounding of single precision counts as noise.
+"""
 
 from typing import NamedTuple
 
@@ -32,10 +36,10 @@ class Diagnosis(NamedTuple):
         What takes the even part of ``noise`` to the eigenvalues' units.
     is_definite : bool
         Whether the matrices are Hermitian, and any ``B`` is positive definite.
-    has_exact_flag : bool
-        Whether one basis seems to make all the matrices triangular, to rounding.
-        Their commutators are then no sign of noise: two exact triangular matrices
-        need not commute. For a pencil it is only found out under relative noise.
+    is_triangularizable : bool
+        Whether one basis seems to make all the matrices exactly triangular. Their
+        commutators are then no sign of noise: two triangular matrices need not
+        commute. A pencil is tested only under relative noise, and else gets False.
     may_commute : bool
         False if the commutators of the whole already rule that out.
     is_pencil : bool
@@ -46,7 +50,7 @@ class Diagnosis(NamedTuple):
     noise: EntryNoise
     units: Array
     is_definite: bool
-    has_exact_flag: bool
+    is_triangularizable: bool
     may_commute: bool
     is_pencil: bool
 
@@ -56,22 +60,23 @@ def diagnose_family(
 ) -> Diagnosis | None:
     """Return the diagnosis, or None if the family needs a fit.
 
-    It needs one if its noise, stated or shown, is even and more than rounding.
-    ``scaled`` is the family after `scale`.
+    It needs one if it is not exact, and its noise is white or stated. That is judged
+    on ``scaled``, the family after `scale`. So noise that follows a grading, which
+    balancing removes, counts as white.
     """
     noise = EntryNoise()
     if family.count == 1:  # One matrix has no commutators, and so counts as exact.
-        has_exact_flag = True
+        is_triangularizable = True
         may_commute = True
     elif not family.weights.all():  # Only a fit can leave a matrix out.
         return None
     else:
         shown = scaled.commutator_noise
-        has_exact_flag = shown.is_exact or shown.is_exactly_nilpotent
+        is_triangularizable = shown.is_exact or shown.is_exactly_nilpotent
         may_commute = shown.is_exact or shown.variance_if_commuting <= shown.rounding
         if may_be_relative:
             noise = _relative_noise(scaled, is_pencil=False)
-    if not (has_exact_flag or noise.is_relative):
+    if not (is_triangularizable or noise.is_relative):
         return None
     if _exceeds_rounding(stated_noise, family):
         return None
@@ -84,7 +89,7 @@ def diagnose_family(
         noise,
         units=sizes[:, None],
         is_definite=are_hermitian(family, slices.errors[:-1]),
-        has_exact_flag=has_exact_flag,
+        is_triangularizable=is_triangularizable,
         may_commute=may_commute,
         is_pencil=False,
     )
@@ -100,7 +105,7 @@ def diagnose_pencil(
 ) -> Diagnosis | None:
     """Return the diagnosis, or None if more noise than rounding is stated.
 
-    Even noise that is not stated shows only later, when each block is solved.
+    White noise that is not stated shows only later, when each block is solved.
     """
     if _exceeds_rounding(stated_noise, given):
         return None
@@ -115,7 +120,7 @@ def diagnose_pencil(
         noise,
         units=sizes[:-1] / sizes[-1],
         is_definite=is_definite,
-        has_exact_flag=noise.is_relative and has_nilpotent_commutators(slices),
+        is_triangularizable=noise.is_relative and has_nilpotent_commutators(slices),
         may_commute=True,
         is_pencil=True,
     )

@@ -14,8 +14,8 @@ from jtri_manopt._base.reasons import commutes
 from jtri_manopt._base.status import Status
 from jtri_manopt._direct.block_solvers import (
     Balance,
-    solve_by_fit,
     solve_commuting,
+    solve_noncommuting,
 )
 from jtri_manopt._direct.blocks import Blocks, solve_by_blocks
 from jtri_manopt._direct.commutators import entry_noise, has_nilpotent_commutators
@@ -43,9 +43,9 @@ def solve_directly(
         if solution is not None and _is_usable(solution, output):
             return solution
 
-    # 2. Rounding alone. A pencil always gets this attempt, as its commutators are only
-    #    examined block by block.
-    if not (diagnosis.has_exact_flag or diagnosis.is_pencil):
+    # 2. As exact input. Each block measures its own noise, and may refuse. A pencil
+    #    always gets this attempt, and a noisy one is turned away by a block.
+    if not (diagnosis.is_triangularizable or diagnosis.is_pencil):
         return None
     solution = _solve(
         diagnosis.slices,
@@ -72,12 +72,12 @@ def _solve_block(
     # 1. As commuting matrices, balanced, which keeps the digits of a graded block.
     solved = solve_commuting(block, balance, relative, rng)
     # 2. The same as given, because balancing blows up even noise in small entries.
-    if solved is None and not balance.is_even:
-        solved = solve_commuting(block, Balance.even(block.size), relative, rng)
-    # 3. By a fit, as exact matrices can share a flag and not commute. There is no
-    #    such fit for a pencil.
+    if solved is None and not balance.is_uniform:
+        solved = solve_commuting(block, Balance.identity(block.size), relative, rng)
+    # 3. By Gauss-Newton, as exact matrices can be triangular in one basis and not
+    #    commute. There is no such solver for a pencil.
     if solved is None and block.is_standard:
-        solved = solve_by_fit(block, balance, rng)
+        solved = solve_noncommuting(block, balance, rng)
     return solved
 
 
@@ -90,7 +90,7 @@ def solve_repeats(
     *,
     is_definite: bool,
 ) -> DirectSolution | None:
-    """Make one more attempt for a pencil: small even noise, and a repeated eigenvalue.
+    """Make one more attempt for a pencil: small white noise, and a repeated eigenvalue.
 
     Without a repeat a fit is more accurate, so then there is no solution.
     """
@@ -126,7 +126,8 @@ def _solve(
 ) -> DirectSolution | None:
     """Permute, scale, reduce, find the vectors, and check them.
 
-    ``relative`` is the noise on each entry, as a share of it.
+    ``relative`` is the noise that each entry is allowed, as a share of it. A block
+    that shows white noise of about that share of its largest entry passes too.
     """
     # Huge slices are scaled down no more than they must be, lest small entries vanish.
     largest = binary_scale(given.entries, axis=(1, 2))
@@ -158,7 +159,7 @@ def _under_relative_noise(
     if solution is None:
         return None
     # What looks like noise may be a failure to commute, which must merge no values.
-    if diagnosis.has_exact_flag and noise.level > EXACT and solution.has_repeats:
+    if diagnosis.is_triangularizable and noise.level > EXACT and solution.has_repeats:
         return None
     errors = np.hypot(solution.errors, noise.even * diagnosis.units)
     return solution._replace(errors=errors)

@@ -102,7 +102,8 @@ class EigResult(Summarized):
     method : str
         Which estimate the eigenvalues are.
     refined : bool
-        Whether they were fitted with a full eigenbasis, and are no mere diagonals.
+        Whether they were fitted with a full eigenbasis. For exact input, whether
+        ``refine`` was set and the eigenbasis is well conditioned.
     relative_residual : float
         That of the triangularization, on the matrices as scaled and weighted. For
         exact input, the root mean square of the backward errors.
