@@ -46,6 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_intermixed_args(arguments)
     if options.confidence is not None and options.noise is None:
         parser.error("--confidence needs --noise")
+    if not (options.merge or options.eig):
+        parser.error("--no-merge needs --eig")
     try:
         return _run(options)
     except _Failure as failure:
@@ -94,7 +96,9 @@ def _run(options: argparse.Namespace) -> int:
         sigma = None if options.sigma == "estimate" else options.sigma
         if options.noise is not None:
             sigma = options.noise * len(result.point)
-        eig = joint_eig(matrices, sigma=sigma) if options.eig else None
+        eig = None
+        if options.eig:
+            eig = joint_eig(matrices, sigma=sigma, merge=options.merge)
         arrays = output.named_arrays(result, eig)
         report = output.report(result, eig, arrays)
     if target is not None:
@@ -180,6 +184,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--eig", action="store_true", help="add joint_eig's estimates and error bars"
     )
+    parser.add_argument(
+        "--no-merge",
+        dest="merge",
+        action="store_false",
+        help="with --eig, keep all eigenvalues apart, and average no repeated ones",
+    )
     parser.add_argument("--output", type=Path, help="write the result as .npz or .mat")
     level = parser.add_mutually_exclusive_group()
     level.add_argument(
@@ -205,6 +215,7 @@ def _parser() -> argparse.ArgumentParser:
     # Scripts may use these abbreviations, which other flags would make ambiguous.
     hidden = argparse.SUPPRESS
     parser.add_argument("--l", "--la", dest="layout", choices=_LAYOUTS, help=hidden)
+    level.add_argument("--n", "--no", dest="noise", type=float, help=hidden)
     parser.add_argument("--v", dest="variable", action="append", help=hidden)
     return parser
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jtri_manopt._base.linalg import (
-    EPS,
     Array,
     adjoint,
     cluster_means,
@@ -16,7 +15,6 @@ from jtri_manopt._direct.blocks import Blocks
 from jtri_manopt._direct.commutators import (
     EntryNoise,
     entry_noise,
-    has_nilpotent_commutators,
     regular_mixture,
 )
 from jtri_manopt._direct.form import Form, all_coupled
@@ -26,6 +24,7 @@ from jtri_manopt._triangular import (
     EXACT,
     ROUNDING,
     Family,
+    SchurModel,
     default_start,
     full_balance,
     pencil_balance,
@@ -87,23 +86,18 @@ def solve_commuting(
         return balance.undone_in(find_spectrum(slices, rng), units)
 
     noise = _noise_beyond_double_precision(slices)
-    is_noisy = noise.level > max(EXACT, _BLOCK_MARGIN * relative)
-    if is_noisy and not _is_nearly_commuting_pencil(slices, noise):
+    if noise.level > max(EXACT, _BLOCK_MARGIN * relative):
         return None
     share = max(noise.relative, relative)
     if share == 0:
         return balance.undone_in(find_spectrum(slices, rng), units)
 
-    added = np.hypot(share * np.abs(slices.entries), noise.even)
-    added *= slices.errors.any(axis=(1, 2), keepdims=True)  # An exact B stays exact.
-    overstated = np.hypot(slices.errors, OVERSTATED * added)
-    form = find_spectrum(Slices(slices.entries, overstated), rng)
-
     # Only the tests for repeats want overstated errors; the user gets true ones.
-    true_norm = np.linalg.norm(np.hypot(slices.errors, added))
-    overstated_norm = np.linalg.norm(overstated)
-    form = form._replace(errors=form.errors * (true_norm / overstated_norm))
-    excess = float(overstated_norm / np.linalg.norm(slices.errors))
+    added = np.hypot(share * np.abs(slices.entries), noise.even)
+    _, true_excess = _with_noise(slices, added)
+    overstated, excess = _with_noise(slices, OVERSTATED * added)
+    form = find_spectrum(overstated, rng)
+    form = form._replace(errors=form.errors * (true_excess / excess))
     return balance.undone_in(form, units)._replace(noise_excess=excess)
 
 
@@ -115,10 +109,14 @@ def solve_noncommuting(
     family = Family(slices.entries[:-1])
     if not family.commutator_noise.is_exactly_nilpotent:
         return None
-    flag = _exact_flag(family, rng)
-    if flag is None:
+    model = _exact_fit(family, rng)
+    if model is None:
         return None
+    flag = model.point
     diagonals = family.diagonals(flag)
+    # The residual shows noise in the last digits, which the commutators cannot.
+    noise = family.scale * (model.cost / family.freedom) ** 0.5
+    slices, excess = _with_noise(slices, np.full(slices.errors.shape, noise))
 
     # A generic mixture has the family's multiplicities, and commutes with itself.
     weights = patternless(family.count)
@@ -130,11 +128,22 @@ def solve_noncommuting(
         eigenvalues=cluster_means(diagonals, labels),
         errors=np.repeat(mixture.errors[:, order], family.count, axis=0),
         labels=labels,
+        unmerged=diagonals,
         right=flag,
         left=adjoint(flag),
         coupled=all_coupled(family.size),
     )
-    return balance.undone_in(form, units)._replace(commute=False)
+    return balance.undone_in(form, units)._replace(noise_excess=excess, commute=False)
+
+
+def _with_noise(slices: Slices, noise: Array) -> tuple[Slices, float]:
+    """Add noise, (N + 1, m, m), to the errors; return by what factor they grow too."""
+    noise = noise * slices.errors.any(
+        axis=(1, 2), keepdims=True
+    )  # An exact B stays so.
+    errors = np.hypot(slices.errors, noise)
+    excess = float(np.linalg.norm(errors) / np.linalg.norm(slices.errors))
+    return Slices(slices.entries, errors), excess
 
 
 def _noise_beyond_double_precision(slices: Slices) -> EntryNoise:
@@ -144,23 +153,13 @@ def _noise_beyond_double_precision(slices: Slices) -> EntryNoise:
     return EntryNoise() if noise is None else noise
 
 
-def _is_nearly_commuting_pencil(slices: Slices, noise: EntryNoise) -> bool:
-    """Test for a pencil with an exact flag, which commutes to half the digits.
-
-    What keeps it from commuting moves no eigenvalue, and it has no fit to fall back on.
-    """
-    if slices.is_standard or not noise.level < EPS**0.5:
-        return False
-    return has_nilpotent_commutators(slices)
-
-
-def _exact_flag(family: Family, rng: np.random.Generator) -> Array | None:
-    """Return a basis, (m, m), that leaves only rounding; a real one if possible."""
+def _exact_fit(family: Family, rng: np.random.Generator) -> SchurModel | None:
+    """Return a fit that leaves only rounding; a real one if possible."""
     solver = Runner(options={"max_iterations": _FITTING_STEPS})
     fields = [family] if family.is_complex else [family, family.over_complex()]
     for field in fields:
         start, _ = default_start(field, rng)
         model = solver.run(field, start).model
         if verdicts.is_exact(field, model):
-            return model.point
+            return model
     return None

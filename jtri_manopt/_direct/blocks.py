@@ -27,7 +27,7 @@ class Blocks(NamedTuple):
     scales : ndarray, shape (d, d)
         The size that the error in each entry of ``form.right`` is relative to.
     noise_excess : float
-        The factor by which the commutators exceed the entries' errors; at least 1.
+        The factor by which the noise that was found raises the errors; at least 1.
     commute : bool
         False if the commutators of some block are neither rounding nor noise.
     """
@@ -118,6 +118,7 @@ def _diagonal_form(
         eigenvalues=values,
         errors=np.hypot(errors[:-1], np.abs(values) * errors[-1]) / np.abs(entries[-1]),
         labels=np.arange(slices.size),
+        unmerged=values,
         right=unit[:, columns].astype(values.dtype),
         left=unit[rows],
         coupled=all_coupled(slices.size),
@@ -137,7 +138,7 @@ def _solve_in_place(
         return None
     form = solved.form
     shape = (slices.size, len(rows))
-    right = np.zeros(shape, np.result_type(*form))
+    right = np.zeros(shape, np.result_type(form.eigenvalues, form.right, form.left))
     right[columns] = form.right
     left = np.zeros_like(right)
     left[rows] = form.left.T

@@ -31,7 +31,7 @@ def infinite_form(pair: Slices, count: int) -> Form | None:
     if form is None or abs(form.eigenvalues[0, 0]) > form.errors[0, 0]:
         return None
     infinite = np.full((count, pair.size), np.inf)
-    return form._replace(eigenvalues=infinite, errors=infinite)
+    return form._replace(eigenvalues=infinite, errors=infinite, unmerged=infinite)
 
 
 def single_form(slices: Slices, *, margin: float = 1.0) -> Form | None:
@@ -90,6 +90,7 @@ def single_form(slices: Slices, *, margin: float = 1.0) -> Form | None:
         eigenvalues=np.repeat(values[:, 0], size, axis=1),
         errors=np.repeat(errors[:, None], size, axis=1),
         labels=np.zeros(size, int),
+        unmerged=np.einsum("ij,nji->ni", inverse, matrices),
         right=flag,
         left=adjoint(flag) @ inverse,
         coupled=coupled,

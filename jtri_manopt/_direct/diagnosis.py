@@ -28,8 +28,10 @@ class Diagnosis(NamedTuple):
     ----------
     given : Family
         The matrices, with ``B`` last if it is a pencil.
+    scaled : Family
+        A family after `scale`; a pencil as it is.
     slices : Slices
-        The same, with each entry's rounding error.
+        The given matrices, with each entry's rounding error.
     noise : EntryNoise
         Zero, unless noise that is relative to each entry fits clearly best.
     units : ndarray, shape (N, 1)
@@ -46,6 +48,7 @@ class Diagnosis(NamedTuple):
     """
 
     given: Family
+    scaled: Family
     slices: Slices
     noise: EntryNoise
     units: Array
@@ -56,13 +59,14 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose_family(
-    family: Family, scaled: Family, stated_noise: float | None, *, may_be_relative: bool
+    family: Family, scaled: Family, stated_noise: float | None, *, most_relative: float
 ) -> Diagnosis | None:
     """Return the diagnosis, or None if the family needs a fit.
 
     It needs one if it is not exact, and its noise is white or stated. That is judged
     on ``scaled``, the family after `scale`. So noise that follows a grading, which
-    balancing removes, counts as white.
+    balancing removes, counts as white. ``most_relative`` is the most noise, as a share
+    of each entry, that may be taken for relative.
     """
     noise = EntryNoise()
     if family.count == 1:  # One matrix has no commutators, and so counts as exact.
@@ -74,8 +78,9 @@ def diagnose_family(
         shown = scaled.commutator_noise
         is_triangularizable = shown.is_exact or shown.is_exactly_nilpotent
         may_commute = shown.is_exact or shown.variance_if_commuting <= shown.rounding
-        if may_be_relative:
+        if most_relative > 0:
             noise = _relative_noise(scaled, is_pencil=False)
+    noise = _if_credible(noise, most_relative, is_triangularizable=is_triangularizable)
     if not (is_triangularizable or noise.is_relative):
         return None
     if _exceeds_rounding(stated_noise, family):
@@ -85,6 +90,7 @@ def diagnose_family(
     sizes = binary_scale(scaled.matrices, axis=(1, 2)) * scaled.scaling.factors
     return Diagnosis(
         family,
+        scaled,
         slices,
         noise,
         units=sizes[:, None],
@@ -101,7 +107,7 @@ def diagnose_pencil(
     stated_noise: float | None,
     *,
     is_definite: bool,
-    may_be_relative: bool,
+    most_relative: float,
 ) -> Diagnosis | None:
     """Return the diagnosis, or None if more noise than rounding is stated.
 
@@ -111,18 +117,30 @@ def diagnose_pencil(
         return None
     slices = slices_of(given, stated_noise, is_pencil=True)
     noise = EntryNoise()
-    if slices.count > 1 and may_be_relative:
+    if slices.count > 1 and most_relative > 0:
         noise = _relative_noise(given, is_pencil=True)
+    is_triangularizable = noise.is_relative and has_nilpotent_commutators(slices)
+    noise = _if_credible(noise, most_relative, is_triangularizable=is_triangularizable)
     sizes = binary_scale(given.matrices, axis=(1, 2))[:, None]
     return Diagnosis(
+        given,
         given,
         slices,
         noise,
         units=sizes[:-1] / sizes[-1],
         is_definite=is_definite,
-        is_triangularizable=noise.is_relative and has_nilpotent_commutators(slices),
+        is_triangularizable=is_triangularizable,
         may_commute=True,
         is_pencil=True,
+    )
+
+
+def _if_credible(
+    noise: EntryNoise, most_relative: float, *, is_triangularizable: bool
+) -> EntryNoise:
+    """Drop noise above the ceiling, unless the alternative is no noise at all."""
+    return (
+        noise if noise.level <= most_relative or is_triangularizable else EntryNoise()
     )
 
 

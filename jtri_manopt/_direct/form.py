@@ -18,6 +18,9 @@ class Form(NamedTuple):
         The values, which may be ``inf``, and the standard errors that rounding gives.
     labels : ndarray of int, shape (d,)
         For each column, the first column of its eigenvalue.
+    unmerged : ndarray, shape (N, d)
+        For the columns of a multiple eigenvalue, the values that its mean replaces.
+        They can be complex in a real form.
     right, left : ndarray, shape (d, d)
     coupled : ndarray of bool, shape (d, d)
         The entries above the diagonal that may be more than rounding.
@@ -26,14 +29,26 @@ class Form(NamedTuple):
     eigenvalues: Array
     errors: Array
     labels: Array
+    unmerged: Array
     right: Array
     left: Array
     coupled: Array
 
     def in_units(self, units: Array) -> "Form":
         """Multiply each matrix's eigenvalues by a unit, (N, 1)."""
-        eigenvalues = rescaled(self.eigenvalues, units)
-        return self._replace(eigenvalues=eigenvalues, errors=self.errors * units)
+        return self._replace(
+            eigenvalues=rescaled(self.eigenvalues, units),
+            errors=self.errors * units,
+            unmerged=rescaled(self.unmerged, units),
+        )
+
+    def real(self) -> "Form":
+        """Drop the imaginary parts of a form that is real but for its type."""
+        return self._replace(
+            eigenvalues=np.ascontiguousarray(self.eigenvalues.real),
+            right=np.ascontiguousarray(self.right.real),
+            left=np.ascontiguousarray(self.left.real),
+        )
 
     def with_parts(self, parts: list[tuple[Array, "Form"]]) -> "Form":
         """Return a copy with some columns, (m,), taken from forms of that many."""
@@ -44,6 +59,7 @@ class Form(NamedTuple):
             form.eigenvalues[:, columns] = part.eigenvalues
             form.errors[:, columns] = part.errors
             form.labels[columns] = columns[part.labels]
+            form.unmerged[:, columns] = part.unmerged
             form.right[:, columns] = part.right
             form.left[columns] = part.left
             form.coupled[columns[:, None], columns] = part.coupled

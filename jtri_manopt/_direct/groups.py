@@ -20,26 +20,12 @@ _APART = 10.0
 
 
 class Group(NamedTuple):
-    """Some eigenvalues' columns, (m,), and the slices ``left @ given @ right``.
-
-    It ``is_tight`` if they are so close, or so near inf, that a scale of their own
-    will tell more.
-    """
+    """Some eigenvalues' columns, (m,), and the slices ``left @ given @ right``."""
 
     members: Array
     slices: Slices
     right: Array
     left: Array
-    is_tight: bool
-
-    def is_better(self, form: Form) -> bool:
-        """Test whether the group's own form gains on the values as first computed."""
-        has_repeats = len(set(form.labels)) < len(form.labels)
-        if has_repeats or np.isinf(form.eigenvalues).any():
-            return True
-        if len(self.members) == 1:
-            return self.is_tight and bool((form.errors < abs(form.eigenvalues)).any())
-        return self.is_tight or self.slices.count > 1
 
 
 def doubtful_groups(
@@ -76,11 +62,7 @@ def doubtful_groups(
             continue
         clearance = np.delete(distances[members], members, axis=1).min()
         piece, left = _projected(slices, bases.right, adjoint(bases.left), clearance)
-        if len(members) == 1:
-            is_tight = to_infinity[members[0]] <= tight
-        else:
-            is_tight = distances[members[0], members].max() <= tight * pair.size
-        yield Group(members, piece, bases.right, left, is_tight)
+        yield Group(members, piece, bases.right, left)
 
 
 def _with_subspaces(

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, adjoint, binary_scale
-from jtri_manopt._base.reasons import commutes
 from jtri_manopt._base.status import Status
 from jtri_manopt._direct.block_solvers import (
     Balance,
@@ -18,14 +17,13 @@ from jtri_manopt._direct.block_solvers import (
     solve_noncommuting,
 )
 from jtri_manopt._direct.blocks import Blocks, solve_by_blocks
-from jtri_manopt._direct.commutators import entry_noise, has_nilpotent_commutators
 from jtri_manopt._direct.diagnosis import Diagnosis
-from jtri_manopt._direct.slices import OVERSTATED, Slices, entry_errors
+from jtri_manopt._direct.form import rescaled
+from jtri_manopt._direct.polish import has_lost_digits, polished
+from jtri_manopt._direct.slices import OVERSTATED, Slices
 from jtri_manopt._direct.solution import DirectSolution, checked_solution
-from jtri_manopt._triangular import EXACT, Family
+from jtri_manopt._triangular import EXACT, AveragingBound
 
-# Under more noise than this share of the largest entry, distinct values pass for one.
-_SMALL_NOISE = 1e-4
 # A pair this near the real axis, for the matrix's size, has only three sure digits.
 _NEARLY_REAL = 2e3 * EPS
 # Entries up to this size can be multiplied in pairs and summed without overflow.
@@ -40,7 +38,7 @@ def solve_directly(
     #    lose the small eigenvalues.
     if diagnosis.noise.is_relative:
         solution = _under_relative_noise(diagnosis, rng)
-        if solution is not None and _is_usable(solution, output):
+        if solution is not None and _is_usable(solution, diagnosis.slices, output):
             return solution
 
     # 2. As exact input. Each block measures its own noise, and may refuse. A pencil
@@ -61,7 +59,16 @@ def solve_directly(
     real_solution = _with_pairs_as_noise(diagnosis, solution, rng)
     if real_solution is not None:
         solution = real_solution
-    return solution if _is_usable(solution, output) else None
+    if not _is_usable(solution, diagnosis.slices, output):
+        return None
+
+    # 4. A joint triangularization from that solution, if its eigenvectors are so
+    #    ill-conditioned that its Rayleigh quotients have lost digits.
+    if has_lost_digits(solution, diagnosis.slices):
+        better = polished(solution, diagnosis.slices, diagnosis.scaled)
+        if better is not None:
+            return better
+    return solution
 
 
 def _solve_block(
@@ -81,39 +88,6 @@ def _solve_block(
     return solved
 
 
-@np.errstate(all="ignore")
-def solve_repeats(
-    given: Family,
-    stated_noise: float | None,
-    output: str,
-    rng: np.random.Generator,
-    *,
-    is_definite: bool,
-) -> DirectSolution | None:
-    """Make one more attempt for a pencil: small white noise, and a repeated eigenvalue.
-
-    Without a repeat a fit is more accurate, so then there is no solution.
-    """
-    slices = Slices(given.matrices, entry_errors(given, stated_noise))
-    normalized, _ = slices.normalized()
-    noise = entry_noise(normalized) if slices.count > 1 else None
-    level = normalized.errors.max() if noise is None else noise.even
-    if level > _SMALL_NOISE:
-        return None
-    if noise is not None and has_nilpotent_commutators(normalized):
-        return None
-
-    solution = _solve(slices, rng, is_definite=is_definite, relative=level)
-    if solution is None or not _is_usable(solution, output):
-        return None
-    if not (solution.has_repeats and commutes(solution.reason)):
-        return None
-    # Few distinct eigenvalues hide noise from the commutators, but not from residuals.
-    residual = np.sqrt(np.mean(solution.residuals**2) / given.size)
-    shown_level = residual * normalized.norms.mean()
-    return solution._replace(errors=solution.errors * max(shown_level / level, 1))
-
-
 # Overflow and division by zero leave values that the check does not pass.
 @np.errstate(all="ignore")
 def _solve(
@@ -126,8 +100,7 @@ def _solve(
 ) -> DirectSolution | None:
     """Permute, scale, reduce, find the vectors, and check them.
 
-    ``relative`` is the noise that each entry is allowed, as a share of it. A block
-    that shows white noise of about that share of its largest entry passes too.
+    ``relative`` is the noise that each entry is allowed, as a share of it.
     """
     # Huge slices are scaled down no more than they must be, lest small entries vanish.
     largest = binary_scale(given.entries, axis=(1, 2))
@@ -191,18 +164,28 @@ def _with_pairs_as_noise(
     return real if real.status is Status.CONVERGED else None
 
 
-@np.errstate(all="ignore")
-def _is_usable(solution: DirectSolution, output: str) -> bool:
-    """Reject a solution that is too noisy, or is not real on demand."""
+def _is_usable(solution: DirectSolution, slices: Slices, output: str) -> bool:
+    """Reject a solution that is not real on demand, or that noise may have misled."""
     if output == "real" and np.iscomplexobj(solution.eigenvalues):
         return False
-    if solution.relative <= EXACT:
-        return True
-    # One mixture and its Newton steps suffice only where first order holds.
-    values = solution.eigenvalues
-    errors = solution.errors
-    gaps = np.abs(values[:, None] - values[..., None])
-    gaps_in_errors = np.fmax.reduce(gaps / (errors[:, None] + errors[..., None]))
-    is_other = solution.labels[:, None] != solution.labels
-    is_resolved = not (gaps_in_errors[is_other] < 1).any()
-    return is_resolved and solution.status is Status.CONVERGED
+    if solution.relative > EXACT and solution.status is not Status.CONVERGED:
+        return False
+    may_have_false_repeats = solution.is_noisy and solution.has_repeats
+    return not may_have_false_repeats or _merges_are_bounded(solution, slices)
+
+
+@np.errstate(all="ignore")
+def _merges_are_bounded(solution: DirectSolution, given: Slices) -> bool:
+    slices, units = given.normalized()
+    # Values that are tiny for their matrices look like a Jordan block in any one of
+    # them, and only a fit can tell. So here the yardstick is their own size.
+    values = rescaled(solution.unmerged, 1 / units)
+    bound = AveragingBound(
+        slices.entries[:-1],
+        values,
+        magnitude=float(np.linalg.norm(values, axis=0).min()),
+        b=None if slices.is_standard else slices.entries[-1],
+    )
+    labels = solution.labels[np.isfinite(solution.eigenvalues[0])]
+    repeated = np.flatnonzero(np.bincount(labels) > 1)
+    return all(bound.allows(np.flatnonzero(solution.labels == k)) for k in repeated)

@@ -20,6 +20,8 @@ from jtri_manopt._triangular import EXACT
 
 # The residual test allows this many standard errors: 44 roundings in double precision.
 _ALLOWED = 4
+# A block's own estimate of its noise can be far off, and excuses no more than this.
+_LARGEST_RESIDUAL = 0.02
 
 
 class DirectSolution(NamedTuple):
@@ -31,6 +33,8 @@ class DirectSolution(NamedTuple):
         The values, their standard errors, and the relative residuals.
     labels : ndarray of int, shape (d,)
         Columns with one label are one eigenvalue.
+    unmerged : ndarray, shape (N, d)
+        The eigenvalues, with the members of each multiple one in place of its mean.
     vectors : ndarray, shape (d, d)
         An eigenvector for each column, if the matrices commute.
     reason : Reason or None
@@ -42,23 +46,44 @@ class DirectSolution(NamedTuple):
     status : Status
     relative : float
         The noise on each entry, as a share of it, if the commutators show such noise.
+    is_noisy : bool
+        Whether any noise beyond rounding was found.
     """
 
     eigenvalues: Array
     errors: Array
     residuals: Array
     labels: Array
+    unmerged: Array
     vectors: Array
     reason: Reason | None
     basis: Array
     is_definite: bool
     status: Status
     relative: float
+    is_noisy: bool
 
     @property
     def has_repeats(self) -> bool:
         """Whether some eigenvalue is multiple."""
         return len(set(self.labels)) < len(self.labels)
+
+    def without_merges(self, *, may_go_complex: bool) -> "DirectSolution":
+        """Return the solution with each column as an eigenvalue of its own."""
+        values = self.unmerged
+        # With an eigenbasis, imaginary parts are only the errors of a real repeat.
+        is_defective = self.reason is not None and not self.is_definite
+        goes_complex = may_go_complex and is_defective and values.imag.any()
+        if np.isrealobj(self.eigenvalues) and not goes_complex:
+            values = values.real
+        # The members are as far from the truth as from their mean.
+        with np.errstate(invalid="ignore"):
+            offsets = np.nan_to_num(np.abs(values - self.eigenvalues))
+        return self._replace(
+            eigenvalues=values,
+            errors=np.hypot(self.errors, offsets),
+            labels=np.arange(len(self.labels)),
+        )
 
 
 def checked_solution(
@@ -80,10 +105,11 @@ def checked_solution(
     form = found.in_units(1 / units)
 
     # Noise raises every error above rounding's by about the factor ``excess``.
-    limits = _residual_limits(slices)
-    shown_excess = blocks.noise_excess if blocks.commute else 1
-    excess = max(shown_excess, _ALLOWED * relative / limits.min())
-    tolerances = limits * excess
+    limits = residual_limits(slices)
+    excess = max(blocks.noise_excess, _ALLOWED * relative / limits.min())
+    tolerances = np.minimum(
+        limits * excess, max(_ALLOWED * relative, _LARGEST_RESIDUAL)
+    )
 
     if may_commute and blocks.commute:
         vectors, reason = eigenvectors(slices, form, blocks.scales, excess)
@@ -107,8 +133,8 @@ def checked_solution(
     has_passed = check.mend(has_eigenbasis=has_eigenbasis)
     if has_eigenbasis:
         # An ill-conditioned B can hide most of the noise from the commutators.
-        is_noisy = (check.residuals > np.maximum(tolerances, EXACT)).any()
-        if is_noisy and excess > 1 and not slices.is_standard:
+        has_failed = (check.residuals > np.maximum(tolerances, EXACT)).any()
+        if has_failed and excess > 1 and not slices.is_standard:
             return None
         # Vectors that no remedy has mended must keep half the digits.
         has_passed &= bool((check.residuals <= np.maximum(tolerances, HOPELESS)).all())
@@ -120,18 +146,21 @@ def checked_solution(
     has_overflowed = (np.isfinite(values) != np.isfinite(check.values)).any()
     changes = np.nan_to_num(abs(check.values - form.eigenvalues)) * units
     errors = np.hypot(found.errors, changes) * given_units
+    is_multiple = np.bincount(check.labels)[check.labels] > 1
     is_sound = has_passed and not has_overflowed
     return DirectSolution(
         eigenvalues=values,
         errors=np.fmax(errors, relative * np.abs(values)),
         residuals=check.residuals,
         labels=check.labels,
+        unmerged=np.where(is_multiple, rescaled(found.unmerged, given_units), values),
         vectors=check.vectors,
         reason=reason,
         basis=found.right,
         is_definite=is_definite,
         status=Status.CONVERGED if is_sound else Status.POOR_FIT,
         relative=relative,
+        is_noisy=excess > 1,
     )
 
 
@@ -143,7 +172,7 @@ def mended_left_vectors(
     slices, units = Slices(adjoint(given.entries), adjoint(given.errors)).normalized()
     values = rescaled(values.conj(), 1 / units)
     vectors = vectors / abs(vectors).max(axis=0)
-    limits = _residual_limits(slices).clip(min=least_limit)
+    limits = residual_limits(slices).clip(min=least_limit)
     check = Check(slices, values, np.zeros(values.shape), labels, vectors, limits)
     check.mend(has_eigenbasis=True)
     return check.vectors
@@ -156,7 +185,7 @@ def _with_one_infinity(form: Form) -> Form:
     return form._replace(labels=np.where(is_infinite, first, form.labels))
 
 
-def _residual_limits(slices: Slices) -> Array:
+def residual_limits(slices: Slices) -> Array:
     """Return the largest relative residual, (N, 1), that the errors explain."""
     shares = np.linalg.norm(slices.errors, axis=(1, 2)) / (slices.norms + TINY)
     share_of_b = max(shares[-1], 10 * EPS)

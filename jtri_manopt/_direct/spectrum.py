@@ -32,38 +32,44 @@ def find_spectrum(given: Slices, rng: np.random.Generator) -> Form:
     single = infinite_form(pair, slices.count)
     if single is None:
         single = single_form(slices)
-    if single is not None and not single.coupled.any():
+    is_diagonal = single is not None and not single.coupled.any()
+    if single is not None and is_diagonal and not _is_noisy(slices):
         return single.in_units(units)
     mixture, radii = _as_computed(pair)
+    form = mixture if slices.count == 1 else _for_each_matrix(slices, pair, mixture)
     if single is not None:
         mean = weights @ single.eigenvalues[:, :1]
-        if (chordal_distances(mean, mixture.eigenvalues[0]) <= radii).all():
-            return single.in_units(units)
+        distances = chordal_distances(mean, mixture.eigenvalues[0])
+        if is_diagonal or (distances <= radii).all():
+            return single._replace(unmerged=form.eigenvalues).in_units(units)
 
     # Values that the mixture leaves in doubt are solved again, on their own scale.
     parts = []
     for group in doubtful_groups(slices, pair, mixture, radii):
         part = find_spectrum(group.slices, rng)
-        if group.is_better(part):
-            part = part._replace(
-                right=group.right @ part.right, left=part.left @ group.left
-            )
-            parts.append((group.members, part))
-    form = mixture if slices.count == 1 else _for_each_matrix(slices, pair, mixture)
+        part = part._replace(
+            right=group.right @ part.right, left=part.left @ group.left
+        )
+        parts.append((group.members, part))
     form = form.with_parts(parts)
 
     for _ in range(_newton_steps(slices, form)):
         form = _refined(slices, form, [members for members, _ in parts])
     if np.isrealobj(slices.entries) and not form.right.imag.any():
-        form = Form(*(np.ascontiguousarray(field.real) for field in form))
+        form = form.real()
     return form.in_units(units)
+
+
+def _is_noisy(slices: Slices) -> bool:
+    """Test whether slices of size 1 have lost over half their digits."""
+    return bool(slices.errors.max() > EPS**0.5)
 
 
 def _newton_steps(slices: Slices, form: Form) -> int:
     """Return how many steps of `_refined` are worth their time."""
     if slices.count > 1:
         # A step leaves the square of the error, which under noise needs more steps.
-        return 3 if slices.errors.max() > EPS**0.5 else 1
+        return 3 if _is_noisy(slices) else 1
     # Where one matrix has even errors, a step gains less than a digit on LAPACK.
     is_graded = form.errors.min() < slices.errors.max() / 30
     return 1 if is_graded or not slices.is_standard else 0
@@ -123,7 +129,7 @@ def _simple_form(slices: Slices, values: Array, right: Array, left: Array) -> Fo
     images = right if slices.is_standard else slices.entries[-1] @ right
     errors /= np.abs((left.T * images).sum(axis=0))
     uncoupled = np.zeros(right.shape, bool)
-    return Form(values, errors, np.arange(slices.size), right, left, uncoupled)
+    return Form(values, errors, np.arange(slices.size), values, right, left, uncoupled)
 
 
 def _refined(slices: Slices, form: Form, groups: list[Array]) -> Form:
@@ -164,8 +170,10 @@ def _refined(slices: Slices, form: Form, groups: list[Array]) -> Form:
         # No vector need suit several matrices. After a short step the values gain.
         is_short = np.linalg.norm(step, axis=0) < 1e-3
         takes_value = takes_vector | (is_short & np.isfinite(change).all(axis=0))
+    values = np.where(takes_value, values + change, values)
     return form._replace(
-        eigenvalues=np.where(takes_value, values + change, values),
+        eigenvalues=values,
+        unmerged=np.where(is_grouped, form.unmerged, values),
         errors=np.where(takes_value, form.errors, np.fmax(form.errors, np.abs(change))),
         right=np.where(takes_vector, right + step, right),
     )

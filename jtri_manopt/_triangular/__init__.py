@@ -3,6 +3,7 @@
 Other folders use the names below, and the modules `stacks` and `verdicts`.
 """
 
+from jtri_manopt._triangular.averaging import AveragingBound
 from jtri_manopt._triangular.balancing import (
     EVEN,
     equilibration,

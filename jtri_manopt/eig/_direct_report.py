@@ -55,10 +55,8 @@ def report_family(
     return _result(request, solution, vectors, span, backward_errors, levels)
 
 
-def report_pencil(
-    request: Request, solution: DirectSolution, method: Method | None = None
-) -> EigResult:
-    """Return the result for a pencil; by default the noise names the ``method``."""
+def report_pencil(request: Request, solution: DirectSolution) -> EigResult:
+    """Return the result for a pencil."""
     given = request.given
     eigenvalues = solution.eigenvalues
     vectors = unit_columns(solution.vectors)
@@ -80,7 +78,7 @@ def report_pencil(
             backward_errors = np.sqrt(energy_in_the_way(rotated))
     typical_entries = safe_norm(given.matrices / given.size, axis=(1, 2))
     levels = max(EPS, np.median(backward_errors)) * typical_entries
-    return _result(request, solution, vectors, span, backward_errors, levels, method)
+    return _result(request, solution, vectors, span, backward_errors, levels)
 
 
 def _result(
@@ -90,12 +88,16 @@ def _result(
     span: Span,
     backward_errors: Array,
     levels: Array,
-    method: Method | None = None,
 ) -> EigResult:
     """Fill in the result. ``span`` serves the clusters that lack eigenvectors."""
     given = request.given
+    options = request.options
+    if not options.merge:
+        solution = solution.without_merges(may_go_complex=options.output != "real")
     eigenvalues = solution.eigenvalues
     reason = solution.reason
+    if reason is not None and options.keeps_vectors:
+        vectors = unit_columns(graded_orthonormal_factor(solution.basis))
     if given.is_complex or np.iscomplexobj(eigenvalues):
         vectors = vectors.astype(complex)
         if not solution.is_definite:
@@ -111,19 +113,18 @@ def _result(
     if len(eigenvalues) == 1 or given.size == 1:
         levels = np.full(given.count, np.nan)
     noise = noise_fields(
-        given, levels, request.options.stated_noise, is_pencil=request.is_pencil
+        given, levels, options.stated_noise, is_pencil=request.is_pencil
     )
     standard_errors = solution.errors
     if np.isnan(noise["noise"]):
         standard_errors = np.where(np.isinf(eigenvalues), np.inf, np.nan)
 
-    if method is None:
-        method = Method.EXACT if solution.relative <= EXACT else Method.RELATIVE
+    method = Method.EXACT if solution.relative <= EXACT else Method.RELATIVE
     # For a moderate condition number they are the least-squares fit, to rounding.
-    may_refine = request.options.refine and method is Method.EXACT and reason is None
+    may_refine = options.refine and method is Method.EXACT and reason is None
     return EigResult(
         eigenvalues=eigenvalues,
-        eigenvectors=vectors if reason is None else None,
+        eigenvectors=vectors if reason is None or options.keeps_vectors else None,
         reason=worded(reason),
         **noise,
         backward_errors=backward_errors,

@@ -11,6 +11,13 @@ from jtri_manopt._base.reasons import Reason
 from jtri_manopt._triangular import Family
 from jtri_manopt.eig._result import Method
 
+# More than this is misfit, not noise: the surplus modes of a model pass for 43%, and
+# the square of an ill-conditioned involution for 24%. Found by trial on those.
+_MOST_RELATIVE = 0.02
+# Weights and replicates describe the noise, and overrule all but the rounding that
+# single precision or five printed digits leave.
+_STORED_DIGITS = 1e-4
+
 
 class Template(NamedTuple):
     """What a main fit has decided, for a replicate to follow.
@@ -33,7 +40,7 @@ class Options(NamedTuple):
 
     Attributes
     ----------
-    output, refine
+    output, refine, merge
         As in `joint_eig`.
     stated_noise : float or None
         The noise on one entry, ``sigma / d``, if the user gave it.
@@ -41,27 +48,28 @@ class Options(NamedTuple):
         Whether the family's weights were given, and so are not to be estimated.
     template : Template or None
         Only a replicate has one.
-    has_mixed_noise : bool
-        Whether sampling or a change of basis has mixed the entries' errors.
+    has_replicates : bool
+        Whether the user has passed some, which says that the noise is from sampling.
+    is_transformed : bool
+        Whether whitening or dividing has mixed the entries' errors.
+    keeps_vectors : bool
+        Whether a Hermitian family gets its unitary basis, whatever the verdict.
     """
 
     output: str = "auto"
     refine: bool = True
+    merge: bool = True
     stated_noise: float | None = None
     has_weights: bool = False
     template: Template | None = None
-    has_mixed_noise: bool = False
+    has_replicates: bool = False
+    is_transformed: bool = False
+    keeps_vectors: bool = False
 
     @property
     def may_be_white(self) -> bool:
         """Whether the noise may be independent on the entries as they are given."""
-        return not self.has_mixed_noise and self.template is None
-
-    @property
-    def may_be_relative(self) -> bool:
-        """Whether nothing is known of the noise, so that it may be relative."""
-        is_described = self.has_weights or self.has_mixed_noise
-        return self.stated_noise is None and not is_described
+        return not self.has_replicates and self.template is None
 
 
 class Request(NamedTuple):
@@ -81,6 +89,18 @@ class Request(NamedTuple):
     options: Options
     is_pencil: bool = False
     nullity: int = 0
+
+    @property
+    def most_relative(self) -> float:
+        """The most noise, as a share of each entry, that may be taken for relative."""
+        options = self.options
+        if options.stated_noise is not None or options.is_transformed:
+            return 0.0
+        if options.template is not None:
+            follows = options.template.method is Method.RELATIVE
+            return _MOST_RELATIVE if follows else 0.0
+        is_described = options.has_replicates or np.ptp(self.given.weights) > 0
+        return _STORED_DIGITS if is_described else _MOST_RELATIVE
 
 
 def with_b(family: Family, b: Any, output: str) -> Family:

@@ -27,7 +27,6 @@ class Method(enum.Enum):
 
     EXACT = "Rayleigh quotients of exact data"
     RELATIVE = "Rayleigh quotients, as the noise is relative to each entry"
-    REPEATS = "Rayleigh quotients, averaged over each repeat"
     DIAGONALS = "triangular diagonals"
     UNITARY = "least squares, with a unitary basis"
     QUOTIENTS = "Rayleigh quotients, as the noise is not white"
@@ -85,9 +84,10 @@ class EigResult(Summarized):
         there are that many columns, here and below.
     eigenvectors : ndarray, shape (d, d), or None
         Unit columns, each with its largest entry positive. None if no common
-        eigenbasis exists.
+        eigenbasis exists. A definite pencil then gets the B-orthogonal vectors that
+        come closest.
     reason : str
-        Why none exists; otherwise empty.
+        Why no common eigenbasis exists; otherwise empty.
     noise : float
         The noise's standard deviation on one entry of a matrix of weight 1. NaN if
         it was not given and cannot be estimated: for N = 1 or d = 1. If the levels
@@ -171,7 +171,7 @@ class EigResult(Summarized):
     @property
     def has_eigenbasis(self) -> bool:
         """Whether common eigenvectors span the space, to within the noise."""
-        return self.eigenvectors is not None
+        return self.eigenvectors is not None and not self.reason
 
     @property
     def converged(self) -> bool:

@@ -29,8 +29,7 @@ def grcar(size):
 @pytest.mark.parametrize("kind", gallery.KINDS)
 def test_standard_matrices(kind):
     cases = [*gallery.cases([5, 10], [kind])][::3] + [*gallery.cases([20], [kind])][::9]
-    # The square of an involution is I plus rounding errors, which do not commute.
-    judged = [standard.judge(case) for case in cases if "invol and" not in case.name]
+    judged = [standard.judge(case) for case in cases]
     flags = [standard.counts(each) for each in judged]
     for column in (
         "eigenvalue test fails",

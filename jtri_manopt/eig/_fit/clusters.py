@@ -4,8 +4,8 @@ The candidates are the nodes of the single-linkage tree, from the largest down. 
 node is a cluster if three things hold:
 
 1. it stands apart from the other diagonals;
-2. its scatter is no more than the noise gives one eigenvalue;
-3. it is tight, or else the middles of its two weakest links are eigenvalues too.
+2. averaging it can lose little, by `AveragingBound`;
+3. its scatter is no more than the noise gives one eigenvalue.
 """
 
 import math
@@ -18,7 +18,6 @@ from scipy.special import fdtri
 from jtri_manopt._base.linalg import (
     Array,
     inner,
-    patternless,
     squared_gaps,
     squared_norm,
 )
@@ -26,8 +25,8 @@ from jtri_manopt._triangular import (
     FALSE_ALARM,
     RESOLVED,
     ROUNDING,
+    AveragingBound,
     Family,
-    shifted_svd,
     stacks,
     triangular_conditions,
     verdicts,
@@ -77,6 +76,8 @@ class _NoisyDiagonals:
         stack = run.model.rotated
         root_count = run.family.count**0.5
         self._eigenvalues = stacks.diagonals(stack)
+        magnitude = run.family.stored_norm / run.family.size**0.5
+        self._bound = AveragingBound(stack.swapaxes(0, 1), self._eigenvalues, magnitude)
         # Rounding stretches a diagonal in proportion to its own size.
         self._rounding = (ROUNDING / _DEVIATES * np.abs(self._eigenvalues).max()) ** 2
         variance = variance + self._rounding
@@ -103,15 +104,9 @@ class _NoisyDiagonals:
         members = np.array(left + right)
         if not self.could_be_equal[longest_link]:
             return False
-        if not self._scatter_is_noise(members, clearance):
-            return False
-        if node.dist <= self._noise_gap:
-            return True
-        # Two links are the likeliest to break: the longest, and the one from the
-        # best conditioned member to its neighbour.
-        firmest = members[self._conditions[members].argmin()]
-        firmest_link = members[np.argsort(self.distances[firmest, members])[:2]]
-        return all(self._is_bridged(*link) for link in (longest_link, firmest_link))
+        return self._bound.allows(members) and self._scatter_is_noise(
+            members, clearance
+        )
 
     def _scatter_is_noise(self, members: Array, clearance: float) -> bool:
         """Compare the root of ``Σ |λ_i − mean|²`` with its own standard error."""
@@ -163,20 +158,3 @@ class _NoisyDiagonals:
             return 1.0
         step = solve_normal_equations(model, pull, self._variance, accuracy=0.03).step
         return (1 + inner(pull, step)) ** 0.5
-
-    def _is_bridged(self, i: int, j: int) -> bool:
-        """Test whether the middle of two diagonals is an eigenvalue, within the noise.
-
-        Unlike first-order errors, this stays finite at a Jordan block. Its values lie
-        on a curve, which the middle misses, so only one mixture is tested: the one
-        along the link, tilted so that no third eigenvalue falls on the middle.
-        """
-        first = self._eigenvalues[:, i]
-        second = self._eigenvalues[:, j]
-        along = (second - first).conj() / (np.linalg.norm(second - first) or 1.0)
-        beta = along + patternless(len(along)) / (3 * len(along) ** 0.5)
-        beta /= np.linalg.norm(beta)
-        pencil = (beta @ self._model.rotated)[:, None]
-        middle = beta[None] @ (first + second) / 2
-        allowance = residual_allowance(self._family, self._variance)
-        return shifted_svd(pencil, middle)[0][-1] <= allowance

@@ -17,6 +17,7 @@ from jtri_manopt.eig._fit.eigen_model import DENSE_SIZE, EigenModel
 from jtri_manopt.eig._fit.noise_model import NoiseModel
 from jtri_manopt.eig._fit.probes import probed_gains
 from jtri_manopt.eig._fit.structure import Structure
+from jtri_manopt.eig._modal import diagonal_variances
 from jtri_manopt.eig._result import Method
 from jtri_manopt.optimizers import GaussNewton, descend
 from jtri_manopt.solve import Run
@@ -164,19 +165,8 @@ def _from_quotients(
 
 
 def _quotient_variances(basis: Eigenbasis, labels: Array) -> Array:
-    """Return the variances of the quotients, (d,), from the noise beside them.
-
-    Noise ``P E Q`` with a white ``E`` has variances ``a_i b_j`` in any basis. The
-    energies off the diagonal, (d, d), give the factors, and so the diagonal.
-    """
-    count, size = basis.eigenvalues.shape
-    energies = basis.leftover(labels) / (count - 1) + 1e-150
-    np.fill_diagonal(energies, 0)
-    columns = np.ones(size)
-    for _ in range(3):
-        rows = energies @ (1 / columns) / (size - 1)
-        columns = (1 / rows) @ energies / (size - 1)
-    return rows * columns
+    """Return the variances of the quotients, (d,), from the noise beside them."""
+    return diagonal_variances(basis.leftover(labels) / (len(basis.eigenvalues) - 1))
 
 
 def _from_least_squares(family: Family, structure: Structure) -> Estimate:

@@ -30,14 +30,20 @@ from jtri_manopt.eig._fields import (
 from jtri_manopt.eig._fit.estimate import Estimate
 from jtri_manopt.eig._fit.noise_model import NoiseModel
 from jtri_manopt.eig._fit.structure import Structure, invariant_subspace
+from jtri_manopt.eig._request import Request
 from jtri_manopt.eig._result import EigResult, clusters_of, columns_of
 from jtri_manopt.solve import Run
 
 
 def report(
-    given: Family, run: Run, noise: NoiseModel, structure: Structure, estimate: Estimate
+    request: Request,
+    run: Run,
+    noise: NoiseModel,
+    structure: Structure,
+    estimate: Estimate,
 ) -> EigResult:
     """Return the result, checked against the matrices as they were given."""
+    given = request.given
     family = run.family
     eigenvalues = _in_given_units(given, family, estimate.eigenvalues)
     explained = _explained_backward_error(family, noise)
@@ -57,6 +63,7 @@ def report(
     if reason and status is Status.POOR_FIT:
         reason = "no common eigenbasis was found: the fit is poor"
 
+    has_vectors = not reason or request.options.keeps_vectors
     span = None
     if not reason:
         span = columns_of(vectors)
@@ -75,7 +82,7 @@ def report(
     levels = np.maximum(levels, digits) * noise.widening
     return EigResult(
         eigenvalues=eigenvalues,
-        eigenvectors=None if reason else vectors,
+        eigenvectors=vectors if has_vectors else None,
         reason=reason,
         **fields,
         backward_errors=errors,

@@ -15,7 +15,7 @@ from jtri_manopt._triangular import (
 )
 from jtri_manopt.eig._fit.clusters import cluster_labels, residual_allowance
 from jtri_manopt.eig._fit.noise_model import NoiseModel
-from jtri_manopt.eig._request import Template
+from jtri_manopt.eig._request import Options, Template
 from jtri_manopt.eig._result import Method
 from jtri_manopt.schur import reordered, sorting_rotation
 from jtri_manopt.solve import Run, Runner
@@ -51,15 +51,19 @@ class Structure(NamedTuple):
         return commutes(self.reason)
 
 
-def find_structure(run: Run, noise: NoiseModel) -> Structure:
+def find_structure(run: Run, noise: NoiseModel, options: Options) -> Structure:
     """Return the clusters and the eigenvectors, as far as the noise lets them show."""
     family = run.family
     model = run.model
     if verdicts.is_structureless(family, model):
         reason = Reason(Obstacle.UNRELATED, verdicts.relative_residual(family, model))
         return Structure(np.arange(family.size), model.point, reason)
-    labels = cluster_labels(run, noise.variance)
-    if not _commutators_are_noise(run, noise.variance):
+    labels = np.arange(family.size)
+    if options.merge:
+        labels = cluster_labels(run, noise.variance)
+    # Dividing by an ill-conditioned matrix can hide any share of the noise.
+    most_hidden = np.inf if options.is_transformed else _MOST_HIDDEN
+    if not _commutators_are_noise(run, noise.variance, most_hidden):
         return Structure(labels, model.point, Reason(Obstacle.NOT_COMMUTING))
     if _is_normal(run, noise.upper_variance):
         return Structure(labels, model.point, is_normal=True)
@@ -94,7 +98,7 @@ def invariant_subspace(basis: Array, triangles: Array, members: Array) -> Array:
     return basis @ sorting_rotation(triangles, ranks)[:, : len(members)]
 
 
-def _commutators_are_noise(run: Run, variance: float) -> bool:
+def _commutators_are_noise(run: Run, variance: float, most_hidden: float) -> bool:
     """Test whether the commutators may be noise that the residual does not show.
 
     Sampling noise is not white, and can be many times larger above the diagonal. Let
@@ -109,7 +113,7 @@ def _commutators_are_noise(run: Run, variance: float) -> bool:
     halfway = 4 * (variance * typical_entry) ** 0.5
     unrelated = 0.4**2 * typical_entry
     # However small the commutators are, no estimator hides them this far.
-    widest = max(_MOST_HIDDEN**2, verdicts.variance_ratio_limit(1, family.freedom))
+    widest = max(most_hidden**2, verdicts.variance_ratio_limit(1, family.freedom))
     limit = min(halfway, unrelated, widest * variance)
     limit = max(limit, verdicts.UNEVEN * variance)
     return family.commutator_noise.is_exact or implied <= limit

@@ -19,7 +19,7 @@ from jtri_manopt.eig._fields import noise_fields
 from jtri_manopt.eig._reduce.reduction import Reduction, in_given_coordinates
 from jtri_manopt.eig._reduce.two_sided import PencilEstimate, ScaledSlices
 from jtri_manopt.eig._request import Request
-from jtri_manopt.eig._result import EigResult, Method, labels_of
+from jtri_manopt.eig._result import EigResult, labels_of
 
 # A computed singular matrix keeps a singular value of this many roundings.
 _NULL = 4
@@ -73,7 +73,7 @@ class Division(Reduction):
         options = options._replace(
             has_weights=template is not None,
             template=None if template is None else template.after(self._ratios),
-            has_mixed_noise=True,
+            is_transformed=True,
         )
         quotients = Family(
             np.linalg.solve(self._divisor, dividends), precision=precision
@@ -124,9 +124,7 @@ class Division(Reduction):
         if fitted is None:
             return result
         status = inner.status if fitted.status is Status.CONVERGED else fitted.status
-        return replace(
-            result, method=Method.TWO_SIDED.value, refined=True, status=status
-        )
+        return replace(result, method=fitted.method.value, refined=True, status=status)
 
     def _homogeneous(self, of_quotients: Array) -> Array:
         """Take the quotients' eigenvalues, (N, d), to the slices', (N + 1, d)."""

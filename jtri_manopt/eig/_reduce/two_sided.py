@@ -5,12 +5,15 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import digamma, stdtrit
 
-from jtri_manopt._base.linalg import EPS, Array, squared_modulus
+from jtri_manopt._base.linalg import EPS, TINY, Array, squared_modulus
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import verdicts
 from jtri_manopt.eig._fit.noise_model import FALSELY_UNEVEN
 from jtri_manopt.eig._fit.probes import probed_gains
+from jtri_manopt.eig._modal import ModalSlices, diagonal_variances
+from jtri_manopt.eig._result import Method
 from jtri_manopt.optimizers import GaussNewton, descend
 from jtri_manopt.tensor._cp.model import CPModel, full_tensor
 
@@ -19,6 +22,8 @@ _TOLERANCE = 1e-6
 _MOST_REWEIGHTINGS = 4
 # No slice is taken to be this much cleaner than another: it would be all of JᵀJ.
 _WIDEST_RATIO = 100.0
+# White noise is given up at this deviance, which is Akaike's price of one parameter.
+_WHITE_DEVIANCE = 2.0
 
 
 class ScaledSlices(NamedTuple):
@@ -51,6 +56,7 @@ class PencilEstimate(NamedTuple):
         The noise in each slice.
     errors : callable
         Returns the standard errors of ``h_n − λ_n h_B``, (N, d).
+    method : Method
     status : Status
     """
 
@@ -59,6 +65,7 @@ class PencilEstimate(NamedTuple):
     divisor: Array
     levels: Array
     errors: Callable[[], Array]
+    method: Method = Method.TWO_SIDED
     status: Status = Status.CONVERGED
 
 
@@ -104,6 +111,53 @@ def fit_both_sides(given: ScaledSlices, start: PencilEstimate) -> PencilEstimate
         levels=levels,
         errors=partial(_errors, model, levels),
         status=result.status,
+    )
+
+
+def looks_white(
+    given: ScaledSlices, start: PencilEstimate, fitted: PencilEstimate
+) -> bool:
+    """Compare the likelihood of white noise with that of noise in the eigenbasis.
+
+    Noise that follows the gains of the rows and the columns is nearer the second. It
+    leaves the fit a far larger residual than the eigenbasis shows.
+    """
+    count, size, _ = given.entries.shape
+    if count < 3 or size < 2 or given.stated_noise is not None:
+        return True
+    modal = _modal(given, start)
+    ratios = modal.rest(modal.white(fitted.levels)).ratios[~np.eye(size, dtype=bool)]
+    # The log of a χ² variable of k degrees of freedom falls short by this, on average.
+    half = modal.freedom / len(ratios) / 2
+    log_shown = np.log(ratios + TINY).mean() + np.log(half) - digamma(half)
+    against_white = -log_shown - modal.white_correlation()
+    return bool(modal.freedom * against_white <= _WHITE_DEVIANCE)
+
+
+def rayleigh_quotients(given: ScaledSlices, start: PencilEstimate) -> PencilEstimate:
+    """Return two-sided quotients, with errors from the noise beside them."""
+    modal = _modal(given, start)
+    count, size = modal.homogeneous.shape
+    shares = np.ones(count) if given.user_levels is None else given.user_levels
+    rest = modal.rest(modal.white(shares))
+    variances = rest.diagonal * diagonal_variances(rest.ratios)
+    quotients = modal.quotients
+    eigenvalues = quotients[:-1] / quotients[-1]
+    errors = np.sqrt(variances[:-1] + squared_modulus(eigenvalues) * variances[-1])
+    # Each error rests on one row and one column, and gets Student's 95% interval.
+    errors *= stdtrit(modal.freedom / size, 0.975) / 1.96
+    return start._replace(
+        homogeneous=quotients,
+        errors=partial(np.asarray, errors),
+        method=Method.QUOTIENTS,
+    )
+
+
+def _modal(given: ScaledSlices, estimate: PencilEstimate) -> ModalSlices:
+    assert estimate.vectors is not None
+    labels = np.arange(len(estimate.vectors))
+    return ModalSlices(
+        given.entries, estimate.homogeneous, estimate.vectors, labels, is_pencil=True
     )
 
 

@@ -58,7 +58,7 @@ class Whitening(Reduction):
         matrices = adjoint(basis) @ given.matrices[:-1] @ basis
         matrices = (matrices + adjoint(matrices)) / 2
         family = Family(matrices, given.weights[:-1], precision=given.precision)
-        options = request.options._replace(has_mixed_noise=True)
+        options = request.options._replace(is_transformed=True, keeps_vectors=True)
         if self._stated:
             options = options._replace(stated_noise=self._stated * self._gain)
         self.simpler = Request(family.in_field(options.output), options)
@@ -104,7 +104,7 @@ def is_white_as_given(given: Family, whitening: Array, whitened: EigResult) -> b
     Noise that is white as given has the variance ``1 / (β_k β_l)`` there, for the
     eigenvalues β of ``B``. The fit spreads a share of it over all entries.
     """
-    if whitened.eigenvectors is None or not whitened.noise > 0:
+    if whitened.eigenvectors is None or whitened.reason or not whitened.noise > 0:
         return False
     if whitened.relative_residual > _LARGEST_WHITE_RESIDUAL:
         return False

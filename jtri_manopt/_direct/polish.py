@@ -1,0 +1,76 @@
+"""Win back the digits that Rayleigh quotients lose to ill-conditioned eigenvectors.
+
+A quotient has the error that one matrix leaves its eigenvalue. The diagonals of a joint
+triangularization draw on all the matrices, and can be thousands of times better.
+"""
+
+import numpy as np
+
+from jtri_manopt._base.linalg import (
+    Array,
+    graded_orthonormal_factor,
+    squared_gaps,
+)
+from jtri_manopt._base.status import Status
+from jtri_manopt._direct.check import Check
+from jtri_manopt._direct.slices import Slices
+from jtri_manopt._direct.solution import DirectSolution, residual_limits
+from jtri_manopt._triangular import Family, stacks, triangular_eigenvectors
+from jtri_manopt.solve import Runner
+
+# Quotients whose errors are below this share of the largest eigenvalue are within a
+# digit of the diagonals. Found by trial, on planted families.
+_WORTH_POLISHING = 1e-13
+
+
+def has_lost_digits(solution: DirectSolution, slices: Slices) -> bool:
+    """Test for a dense commuting family of simple eigenvalues with large errors.
+
+    Zeros are exact, and a triangularization would spread rounding errors over them.
+    """
+    if slices.count == 1 or not slices.is_standard or solution.is_definite:
+        return False
+    if solution.reason is not None or solution.has_repeats:
+        return False
+    largest = np.abs(solution.eigenvalues).max(axis=1, keepdims=True)
+    is_inaccurate = (solution.errors > _WORTH_POLISHING * largest).any()
+    return bool(is_inaccurate and slices.entries[:-1].any(axis=0).all())
+
+
+@np.errstate(all="ignore")
+def polished(
+    solution: DirectSolution, given: Slices, scaled: Family
+) -> DirectSolution | None:
+    """Return the solution from a triangularization, if that bears the quotients out.
+
+    ``scaled`` is the family after `scale`.
+    """
+    if np.iscomplexobj(solution.basis):
+        scaled = scaled.over_complex()
+    balance = scaled.scaling.balance[:, None]
+    start = graded_orthonormal_factor(solution.basis / balance)
+    model = Runner().polish(scaled, start).model
+    diagonals = stacks.diagonals(model.rotated)
+    values = scaled.diagonals(model.point) * scaled.scaling.factors[:, None]
+    # In a stiff family the quotients know more of the small values than a fit does.
+    if not (np.abs(values - solution.eigenvalues) <= 2 * solution.errors).all():
+        return None
+
+    coordinates = triangular_eigenvectors(model.rotated, squared_gaps(diagonals))
+    vectors: Array = balance * (model.point @ coordinates)
+    slices, units = given.normalized()
+    limits = np.maximum(residual_limits(slices), solution.residuals.max())
+    no_errors = np.zeros(values.shape)  # The check may mend vectors, and not values.
+    vectors = vectors / np.abs(vectors).max(axis=0)
+    check = Check(slices, values / units, no_errors, solution.labels, vectors, limits)
+    check.mend(has_eigenbasis=True)
+    if not (check.residuals <= limits).all():
+        return None
+    return solution._replace(
+        eigenvalues=check.values * units,
+        unmerged=check.values * units,
+        residuals=check.residuals,
+        vectors=check.vectors,
+        basis=balance * model.point,
+        status=Status.CONVERGED,
+    )
