@@ -18,11 +18,10 @@ from jtri_manopt._direct.block_solvers import (
 )
 from jtri_manopt._direct.blocks import Blocks, solve_by_blocks
 from jtri_manopt._direct.diagnosis import Diagnosis
-from jtri_manopt._direct.form import rescaled
 from jtri_manopt._direct.polish import has_lost_digits, polished
 from jtri_manopt._direct.slices import OVERSTATED, Slices
 from jtri_manopt._direct.solution import DirectSolution, checked_solution
-from jtri_manopt._triangular import EXACT, AveragingBound
+from jtri_manopt._triangular import EXACT, averaging
 
 # A pair this near the real axis, for the matrix's size, has only three sure digits.
 _NEARLY_REAL = 2e3 * EPS
@@ -171,21 +170,22 @@ def _is_usable(solution: DirectSolution, slices: Slices, output: str) -> bool:
     if solution.relative > EXACT and solution.status is not Status.CONVERGED:
         return False
     may_have_false_repeats = solution.is_noisy and solution.has_repeats
-    return not may_have_false_repeats or _merges_are_bounded(solution, slices)
+    return not may_have_false_repeats or _repeats_are_tight(solution, slices)
 
 
 @np.errstate(all="ignore")
-def _merges_are_bounded(solution: DirectSolution, given: Slices) -> bool:
-    slices, units = given.normalized()
-    # Values that are tiny for their matrices look like a Jordan block in any one of
-    # them, and only a fit can tell. So here the yardstick is their own size.
-    values = rescaled(solution.unmerged, 1 / units)
-    bound = AveragingBound(
-        slices.entries[:-1],
-        values,
-        magnitude=float(np.linalg.norm(values, axis=0).min()),
-        b=None if slices.is_standard else slices.entries[-1],
-    )
-    labels = solution.labels[np.isfinite(solution.eigenvalues[0])]
-    repeated = np.flatnonzero(np.bincount(labels) > 1)
-    return all(bound.allows(np.flatnonzero(solution.labels == k)) for k in repeated)
+def _repeats_are_tight(solution: DirectSolution, slices: Slices) -> bool:
+    """Test that averaging has lost little, whatever the truth is.
+
+    Values that are tiny for their matrices look like a Jordan block in any one of them,
+    and only a fit can tell. So here a ring is no excuse, and nor is a large norm.
+    """
+    is_finite = np.isfinite(solution.eigenvalues[0])
+    labels = solution.labels[is_finite]
+    values = solution.unmerged[:, is_finite] / slices.normalized()[1]
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        members = np.flatnonzero(labels == label)
+        magnitude = float(np.linalg.norm(values[:, members].mean(axis=1)))
+        if not averaging.is_tight(values, members, magnitude):
+            return False
+    return True

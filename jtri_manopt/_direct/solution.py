@@ -20,6 +20,9 @@ from jtri_manopt._triangular import EXACT
 
 # The residual test allows this many standard errors: 44 roundings in double precision.
 _ALLOWED = 4
+# Errors this many times as large as ten roundings are noise. Exact products of a few
+# matrices were seen to stay below it, and white noise of 1e-13 to be above it.
+_NOISY_EXCESS = 30
 # A block's own estimate of its noise can be far off, and excuses no more than this.
 _LARGEST_RESIDUAL = 0.02
 
@@ -47,7 +50,7 @@ class DirectSolution(NamedTuple):
     relative : float
         The noise on each entry, as a share of it, if the commutators show such noise.
     is_noisy : bool
-        Whether any noise beyond rounding was found.
+        Whether noise was found that is clearly more than rounding.
     """
 
     eigenvalues: Array
@@ -160,7 +163,7 @@ def checked_solution(
         is_definite=is_definite,
         status=Status.CONVERGED if is_sound else Status.POOR_FIT,
         relative=relative,
-        is_noisy=excess > 1,
+        is_noisy=excess > _NOISY_EXCESS,
     )
 
 

@@ -1,9 +1,8 @@
 """The numerical core: the scaled family, its noise, starts and linearizations.
 
-Other folders use the names below, and the modules `stacks` and `verdicts`.
+Other folders use the names below, and the modules `averaging`, `stacks` and `verdicts`.
 """
 
-from jtri_manopt._triangular.averaging import AveragingBound
 from jtri_manopt._triangular.balancing import (
     EVEN,
     equilibration,

@@ -21,7 +21,7 @@ from jtri_manopt.eig._result import EigResult, labels_of
 # White noise is ruled out if relative noise lowers the deviance by this much.
 _CLEARLY = 6.0
 # Relative noise of a larger variance is misfit.
-_MOST_RELATIVE_VARIANCE = 0.1
+_MOST_RELATIVE_VARIANCE = 0.05**2
 # The floor is itself an estimate, and should not raise errors that are right.
 _MARGIN = 1.5
 # The misfit of a model's surplus modes says little about its true ones. So a value gets

@@ -4,11 +4,12 @@ The candidates are the nodes of the single-linkage tree, from the largest down. 
 node is a cluster if three things hold:
 
 1. it stands apart from the other diagonals;
-2. averaging it can lose little, by `AveragingBound`;
+2. it is tight or a ring, so that averaging it can lose little;
 3. its scatter is no more than the noise gives one eigenvalue.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.cluster.hierarchy import ClusterNode, linkage, to_tree
@@ -25,8 +26,8 @@ from jtri_manopt._triangular import (
     FALSE_ALARM,
     RESOLVED,
     ROUNDING,
-    AveragingBound,
     Family,
+    averaging,
     stacks,
     triangular_conditions,
     verdicts,
@@ -76,8 +77,6 @@ class _NoisyDiagonals:
         stack = run.model.rotated
         root_count = run.family.count**0.5
         self._eigenvalues = stacks.diagonals(stack)
-        magnitude = run.family.stored_norm / run.family.size**0.5
-        self._bound = AveragingBound(stack.swapaxes(0, 1), self._eigenvalues, magnitude)
         # Rounding stretches a diagonal in proportion to its own size.
         self._rounding = (ROUNDING / _DEVIATES * np.abs(self._eigenvalues).max()) ** 2
         variance = variance + self._rounding
@@ -104,9 +103,19 @@ class _NoisyDiagonals:
         members = np.array(left + right)
         if not self.could_be_equal[longest_link]:
             return False
-        return self._bound.allows(members) and self._scatter_is_noise(
+        return self._is_safe_to_average(members) and self._scatter_is_noise(
             members, clearance
         )
+
+    def _is_safe_to_average(self, members: Array) -> bool:
+        magnitude = self._family.stored_norm / self._family.size**0.5
+        if averaging.is_tight(self._eigenvalues, members, magnitude):
+            return True
+        return averaging.is_ring(self._mixture_values, members)
+
+    @cached_property
+    def _mixture_values(self) -> Array:
+        return averaging.values_of_mixtures(self._model.rotated, self._eigenvalues)
 
     def _scatter_is_noise(self, members: Array, clearance: float) -> bool:
         """Compare the root of ``Σ |λ_i − mean|²`` with its own standard error."""
@@ -147,10 +156,6 @@ class _NoisyDiagonals:
     def _unit_error(self, direction: Array) -> float:
         """Return the standard error of ``⟨direction, diagonals⟩`` under unit noise."""
         model = self._model
-        if verdicts.is_exact(self._family, model):
-            # JᵀJ is then singular to rounding, so take one matrix's conditions.
-            coupling = np.sqrt(np.maximum(self._conditions**2 - 1, 0))
-            return 1 + np.linalg.norm(direction, axis=0) @ coupling
         on_diagonals = np.zeros_like(model.rotated)
         stacks.diagonals(on_diagonals)[:] = direction
         pull = stacks.jacobian_adjoint(model.rotated, on_diagonals)
