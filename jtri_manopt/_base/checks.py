@@ -171,6 +171,13 @@ def as_level(value: Any, name: str) -> float:
     return float(as_shaped(as_nonnegative(value, name), name, ()))
 
 
+def as_seconds(max_time: Any) -> float:
+    """Convert a limit on the time; None and inf mean that there is none."""
+    if max_time is None or np.array_equal(max_time, np.inf):
+        return np.inf
+    return as_level(max_time, "max_time")
+
+
 def as_weights(weights: Any, count: int) -> Array:
     """Convert to one non-negative weight per matrix; None means all ones."""
     if weights is None:

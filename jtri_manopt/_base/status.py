@@ -3,6 +3,7 @@
 import enum
 import inspect
 import warnings
+from collections.abc import Collection
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -36,37 +37,66 @@ class Status(str, enum.Enum):
     @property
     def message(self) -> str:
         """What happened, and what to try."""
-        return _MESSAGES[self]
+        return advised(self)
 
 
-_MESSAGES = {
+_CAUSES = {
     Status.CONVERGED: "the point is stationary to within the tolerance",
-    Status.MAX_ITERATIONS: (
-        "the iteration limit was reached; raise max_iterations or start closer"
-    ),
-    Status.MAX_TIME: "the time limit was reached; raise max_time",
-    Status.MAX_COST_EVALUATIONS: (
-        "the limit on cost evaluations was reached; raise max_cost_evaluations"
-    ),
+    Status.MAX_ITERATIONS: "the iteration limit was reached",
+    Status.MAX_TIME: "the time limit was reached",
+    Status.MAX_COST_EVALUATIONS: "the limit on cost evaluations was reached",
     Status.MIN_STEP_SIZE: (
-        "the step fell below min_step_size away from a stationary point; "
-        "lower it or try another optimizer"
+        "the step fell below min_step_size away from a stationary point"
     ),
-    Status.STALLED: (
-        "progress ended away from a stationary point; try another start or "
-        "optimizer, and check any derivatives of your own"
-    ),
+    Status.STALLED: "progress ended away from a stationary point",
     Status.CALLBACK: "the callback asked to stop",
     Status.DIVERGING: (
         "components diverge and cancel one another, as when no best fit of this "
-        "rank exists; try another rank, or complex factors for a real tensor"
+        "rank exists"
     ),
     Status.POOR_FIT: (
-        "the best fit found is far worse than the noise in the matrices explains; "
-        "try another rng or output='complex', or pass weights if some matrices are "
-        "noisier than others"
+        "the best fit found is far worse than the noise in the matrices explains"
     ),
 }
+# What to try, after the options that a function must have for it.
+_ADVICE = {
+    Status.MAX_ITERATIONS: (
+        {"max_iterations", "initial_point"},
+        "raise max_iterations or start closer",
+    ),
+    Status.MAX_TIME: ({"max_time"}, "raise max_time"),
+    Status.MAX_COST_EVALUATIONS: (
+        {"max_cost_evaluations"},
+        "raise max_cost_evaluations",
+    ),
+    Status.MIN_STEP_SIZE: (
+        {"min_step_size", "optimizer"},
+        "lower it or try another optimizer",
+    ),
+    Status.STALLED: (
+        {"initial_point", "optimizer"},
+        "try another start or optimizer, and check any derivatives of your own",
+    ),
+    Status.DIVERGING: (
+        {"rank"},
+        "try another rank, or complex factors for a real tensor",
+    ),
+    Status.POOR_FIT: (
+        {"rng", "output", "weights"},
+        "try another rng or output='complex', or pass weights if some matrices are "
+        "noisier than others",
+    ),
+}
+
+
+def advised(status: Status, options: Collection[str] | None = None) -> str:
+    """Say what happened, and what to try with these options; by default with any."""
+    if status not in _ADVICE:
+        return _CAUSES[status]
+    needed, advice = _ADVICE[status]
+    if options is not None and not needed.issubset(options):
+        return _CAUSES[status]
+    return f"{_CAUSES[status]}; {advice}"
 
 
 def status_of(criterion: str) -> Status:
@@ -91,7 +121,12 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_unless_converged(status: Status, subject: str) -> None:
+def warn_unless_converged(
+    status: Status, subject: str, options: Collection[str] | None = None
+) -> None:
     """Warn about every early stop but the one that the user asked for."""
     if status not in (Status.CONVERGED, Status.CALLBACK):
-        warn(f"{subject} did not converge: {status.message}", ConvergenceWarning)
+        warn(
+            f"{subject} did not converge: {advised(status, options)}",
+            ConvergenceWarning,
+        )

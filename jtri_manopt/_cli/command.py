@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jtri_manopt._base.checks import as_level
+from jtri_manopt._base.checks import as_level, as_seconds
 from jtri_manopt._base.status import ConvergenceWarning
 from jtri_manopt._base.version import __version__
 from jtri_manopt._cli import formats, output
@@ -92,13 +92,21 @@ def _run(options: argparse.Namespace) -> int:
         callbacks = _callbacks(options)
         if verdicts.looks_unrelated(equalize(Family.checked(matrices, None))):
             print(_UNRELATED, flush=True)
-        result = joint_schur(matrices, certificates=callbacks, callback=callback)
+        began = time.perf_counter()
+        limit = {} if options.max_time is None else {"max_time": options.max_time}
+        result = joint_schur(
+            matrices, certificates=callbacks, callback=callback, **limit
+        )
         sigma = None if options.sigma == "estimate" else options.sigma
         if options.noise is not None:
             sigma = options.noise * len(result.point)
         eig = None
         if options.eig:
-            eig = joint_eig(matrices, sigma=sigma, merge=options.merge)
+            if limit:
+                limit["max_time"] = max(
+                    options.max_time - (time.perf_counter() - began), 0
+                )
+            eig = joint_eig(matrices, sigma=sigma, merge=options.merge, **limit)
         arrays = output.named_arrays(result, eig)
         report = output.report(result, eig, arrays)
     if target is not None:
@@ -190,6 +198,12 @@ def _parser() -> argparse.ArgumentParser:
         action="store_false",
         help="with --eig, keep all eigenvalues apart, and average no repeated ones",
     )
+    parser.add_argument(
+        "--max-time",
+        type=_seconds,
+        metavar="SECONDS",
+        help="stop solving after this long, and report the best answer so far",
+    )
     parser.add_argument("--output", type=Path, help="write the result as .npz or .mat")
     level = parser.add_mutually_exclusive_group()
     level.add_argument(
@@ -226,6 +240,15 @@ def _sigma(text: str) -> float | str:
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"expected a non-negative number or 'estimate', got {text!r}"
+        ) from None
+
+
+def _seconds(text: str) -> float:
+    try:
+        return as_seconds(float(text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a non-negative number of seconds, got {text!r}"
         ) from None
 
 

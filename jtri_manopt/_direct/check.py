@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jtri_manopt._base import scipy_lapack
+from jtri_manopt._base.deadline import is_overdue
 from jtri_manopt._base.linalg import EPS, Array, adjoint
 from jtri_manopt._direct.clusters import REACH
 from jtri_manopt._direct.form import joint_distances, partners, residuals
@@ -55,7 +56,7 @@ class Check:
         # 1. Solve one matrix at a time. Its vectors may suit all the others.
         solved = []
         for n in range(self._slices.count):
-            if not self._failing():
+            if not self._has_work():
                 break
             solved.append(eigenpairs(self._slices.pair(n), may_balance=False))
             if has_common_vectors:
@@ -66,9 +67,12 @@ class Check:
         # 3. Ask less: that each value has some vector in each matrix.
         has_passed = True
         for n, own in enumerate(solved):
-            if self._failing():
+            if self._has_work():
                 has_passed &= self._test_alone(n, own, has_eigenbasis=has_eigenbasis)
         return has_passed
+
+    def _has_work(self) -> bool:
+        return bool(self._failing()) and not is_overdue()
 
     def _borrow_vectors(self, n: int, own: Eigenpairs) -> None:
         """Take LAPACK's vectors of one matrix, if they suit the family better."""
@@ -92,7 +96,7 @@ class Check:
             self._fit_jointly(members)
             if (self.residuals[:, members] > HOPELESS).any():
                 failures += 1
-            if failures == _MOST_FAILURES:
+            if failures == _MOST_FAILURES or is_overdue():
                 return
 
     def _fit_jointly(self, members: Array) -> None:

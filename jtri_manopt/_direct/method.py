@@ -169,16 +169,17 @@ def _is_usable(solution: DirectSolution, slices: Slices, output: str) -> bool:
         return False
     if solution.relative > EXACT and solution.status is not Status.CONVERGED:
         return False
-    may_have_false_repeats = solution.is_noisy and solution.has_repeats
-    return not may_have_false_repeats or _repeats_are_tight(solution, slices)
+    if slices.count == 1 or not solution.has_repeats:  # No fit would know better.
+        return True
+    return _merges_are_bounded(solution, slices)
 
 
 @np.errstate(all="ignore")
-def _repeats_are_tight(solution: DirectSolution, slices: Slices) -> bool:
+def _merges_are_bounded(solution: DirectSolution, slices: Slices) -> bool:
     """Test that averaging has lost little, whatever the truth is.
 
     Values that are tiny for their matrices look like a Jordan block in any one of them,
-    and only a fit can tell. So here a ring is no excuse, and nor is a large norm.
+    and only a fit can tell. So a large norm is no excuse here, nor is a noisy ring.
     """
     is_finite = np.isfinite(solution.eigenvalues[0])
     labels = solution.labels[is_finite]
@@ -186,6 +187,8 @@ def _repeats_are_tight(solution: DirectSolution, slices: Slices) -> bool:
     for label in np.flatnonzero(np.bincount(labels) > 1):
         members = np.flatnonzero(labels == label)
         magnitude = float(np.linalg.norm(values[:, members].mean(axis=1)))
-        if not averaging.is_tight(values, members, magnitude):
+        if averaging.is_tight(values, members, magnitude):
+            continue
+        if solution.is_noisy or not averaging.is_ring(values, members):
             return False
     return True

@@ -45,10 +45,10 @@ def polished(
 
     ``scaled`` is the family after `scale`.
     """
-    if np.iscomplexobj(solution.basis):
+    if np.iscomplexobj(solution.vectors):
         scaled = scaled.over_complex()
     balance = scaled.scaling.balance[:, None]
-    start = graded_orthonormal_factor(solution.basis / balance)
+    start = graded_orthonormal_factor(solution.vectors / balance)
     model = Runner().polish(scaled, start).model
     diagonals = stacks.diagonals(model.rotated)
     values = scaled.diagonals(model.point) * scaled.scaling.factors[:, None]

@@ -29,14 +29,14 @@ def is_tight(values: Array, members: Array, magnitude: float) -> bool:
     return bool(distances[members].max() <= _TIGHT * clearance)
 
 
-def is_ring(mixture_values: Array, members: Array) -> bool:
-    """Test whether some columns of `values_of_mixtures` surround their mean.
+def is_ring(values: Array, members: Array) -> bool:
+    """Test whether LAPACK's values, (K, d), surround their mean in these columns.
 
     Noise spreads a Jordan block so, and its mean is then far better than its members.
     """
     if len(members) < 3:
         return False
-    deviations = mixture_values[:, members]
+    deviations = values[:, members]
     deviations = deviations - deviations.mean(axis=1, keepdims=True)
     flatness = np.abs((deviations**2).sum(axis=1)).sum()
     return bool(flatness <= _ROUND * squared_norm(deviations))

@@ -10,7 +10,7 @@ from jtri_manopt._triangular.stacks import rotate_pair
 from jtri_manopt.optimizers import Descent, Linearization, Step
 
 
-def _jacobi_steps(model: Linearization, _: float) -> Iterator[Step]:
+def _jacobi_steps(model: Linearization, *_: object) -> Iterator[Step]:
     if not isinstance(model, SchurModel):
         raise TypeError(
             "Jacobi rotates all the columns of a JointTriangularization, and this "

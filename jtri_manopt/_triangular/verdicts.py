@@ -84,23 +84,6 @@ def looks_unrelated(family: Family) -> bool:
     return is_large and implied < UNEXPLAINED * noise.triangular_variance
 
 
-def stays_structureless(family: Family, costs: list[float]) -> bool:
-    """Test whether five times the last three steps' gain would leave that verdict."""
-    if len(costs) <= 3:
-        return False
-    return costs[-1] - 5 * (costs[-4] - costs[-1]) > _least_unrelated_cost(family)
-
-
-def fits_only_noise(family: Family, costs: list[float]) -> bool:
-    """Test whether the noise explains the cost, and a step gained under one variance.
-
-    At a multiple eigenvalue the minimum is a flat, curved valley, along which a run
-    would crawl for hundreds of steps.
-    """
-    gain = costs[-2] - costs[-1] if len(costs) > 1 else np.inf
-    return gain * family.freedom < costs[-1] <= explained_cost(family)
-
-
 def _least_unrelated_cost(family: Family) -> float:
     """Return the cost above which the matrices may have no joint structure.
 

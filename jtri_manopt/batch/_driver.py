@@ -13,7 +13,7 @@ from jtri_manopt._base import checks
 from jtri_manopt._base.linalg import Array
 from jtri_manopt._base.memory import check_family_fits, check_fits
 from jtri_manopt._base.progress import progress_bar
-from jtri_manopt._base.status import ConvergenceWarning, Status, warn
+from jtri_manopt._base.status import ConvergenceWarning, Status, advised, warn
 from jtri_manopt._triangular import Family
 
 # The entries in one piece: enough to hide the interpreter's time, in a few MB.
@@ -206,4 +206,4 @@ def _solve_one(
         return
     results.store(index, fields, is_compiled=False)
     if status is not Status.CONVERGED:
-        results.fail(index, status.message)
+        results.fail(index, advised(status, options=()))

@@ -34,5 +34,6 @@ from jtri_manopt.optimizers._linearization import (
     true_cost,
     true_gradient_norm,
 )
+from jtri_manopt.optimizers._noise_stop import NEVER, NoiseStop
 from jtri_manopt.optimizers._quasi_newton import LARGE_RESIDUAL
 from jtri_manopt.optimizers._tangents import Tangents, as_point, flat, shaped

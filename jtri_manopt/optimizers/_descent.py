@@ -15,6 +15,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from pymanopt.tools import printer
 
 from jtri_manopt._base import pymanopt_private
+from jtri_manopt._base.deadline import is_overdue
 from jtri_manopt._base.records import record_of
 from jtri_manopt._base.status import Status, warn_unless_converged
 from jtri_manopt._base.summary import Summarized, verdicts_of
@@ -26,6 +27,7 @@ from jtri_manopt.optimizers._linearization import (
     true_cost,
     true_gradient_norm,
 )
+from jtri_manopt.optimizers._noise_stop import NEVER, NoiseStop
 
 # A method that finds no lower cost has still converged if the cost lies at most
 # _STALL_TOLERANCE · cost above the minimum, apart from rounding.
@@ -153,10 +155,10 @@ class Step(NamedTuple):
 class Method(NamedTuple):
     """What an optimizer adds to pymanopt's options.
 
-    ``steps(model, tolerance)`` yields steps that lower the cost, until there is none.
+    ``steps(model, tolerance, stop)`` yields each step that lowers the cost.
     """
 
-    steps: Callable[[Any, float], Iterator[Step]]
+    steps: Callable[[Any, float, NoiseStop], Iterator[Step]]
     tolerance: float
     callback: Callback | None
 
@@ -247,7 +249,11 @@ def check_problem(optimizer: Descent, problem: Any) -> None:
 
 
 def descend(
-    optimizer: Descent, linearize: Any, start: Any, observer: Callback | None = None
+    optimizer: Descent,
+    linearize: Any,
+    start: Any,
+    observer: Callback | None = None,
+    stop: NoiseStop = NEVER,
 ) -> tuple[Result, Any]:
     """Run without warning, and return the last linearization too."""
     method = optimizer._method  # noqa: SLF001 (private to users, not to the package)
@@ -260,7 +266,8 @@ def descend(
     step = Step(linearize(start), np.nan, 1)
     if not np.isfinite(step.model.cost):
         raise ValueError(f"the cost at the initial point is {step.model.cost}")
-    start, steps = step.model.point, method.steps(step.model, method.tolerance)
+    start, steps = step.model.point, method.steps(step.model, method.tolerance, stop)
+    costs = []
     iteration, evaluations, status = 0, 1, None
     while status is None:
         model = step.model
@@ -271,13 +278,14 @@ def descend(
         pymanopt_private.add_log_entry(optimizer, **vars(state))
         stop_requests = [asks_to_stop(callback, state) for callback in callbacks]
         is_flat = state.gradient_norm < options["min_gradient_norm"]
-        if is_flat or has_converged(model, method.tolerance):
+        costs.append(model.cost)
+        if is_flat or stop.is_reached(costs) or has_converged(model, method.tolerance):
             status = Status.CONVERGED
         elif any(stop_requests):
             status = Status.CALLBACK
         elif iteration >= options["max_iterations"]:
             status = Status.MAX_ITERATIONS
-        elif time.perf_counter() - began >= options["max_time"]:
+        elif time.perf_counter() - began >= options["max_time"] or is_overdue():
             status = Status.MAX_TIME
         elif evaluations >= options["max_cost_evaluations"]:
             status = Status.MAX_COST_EVALUATIONS

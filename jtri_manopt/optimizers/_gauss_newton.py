@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtri_manopt._base.deadline import is_overdue
 from jtri_manopt._base.linalg import Array, inner, single_precision, squared_norm
 from jtri_manopt.optimizers._descent import Descent, Step
 from jtri_manopt.optimizers._linearization import (
@@ -16,6 +17,7 @@ from jtri_manopt.optimizers._linearization import (
     resolution,
     slope,
 )
+from jtri_manopt.optimizers._noise_stop import NEVER, NoiseStop
 from jtri_manopt.optimizers._quasi_newton import quasi_newton_steps
 
 _MAX_INNER_ITERATIONS = 200
@@ -28,6 +30,8 @@ _TIGHTEST_ACCURACY = 5e-4
 # them can run away. So iteration k ends a step that is longer than 1/k³ of the trusted
 # length, and than this share of it. Both are empirical, from matrix completions.
 _SHORT_STEP = 0.01
+# Under a `NoiseStop`, the gains of this many inner iterations are judged together.
+_INNER_WINDOW = 10
 # The damping at least doubles with each rejection, so this many end any search.
 _MAX_REJECTIONS = 60
 # Corrections are Gauss-Newton steps, which converge fast, so a few are enough.
@@ -47,12 +51,16 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    model: Linearization, damping: float, accuracy: float, second_order: bool
+    model: Linearization,
+    damping: float,
+    accuracy: float,
+    second_order: bool,
+    negligible: float = 0.0,
 ) -> Proposal:
     """Return the damped Gauss-Newton or Newton step."""
     start = -preconditioned_slope(model, damping)
     return solve_normal_equations(
-        model, -slope(model), damping, accuracy, second_order, start
+        model, -slope(model), damping, accuracy, second_order, start, negligible
     )
 
 
@@ -63,13 +71,15 @@ def solve_normal_equations(
     accuracy: float,
     second_order: bool = False,
     direction: Array | None = None,
+    negligible: float = 0.0,
 ) -> Proposal:
     """Solve ``(JᵀJ + μI) x = target`` by preconditioned conjugate gradients.
 
     The iteration ends when the residual, in the preconditioner's norm, has fallen
     by the factor ``accuracy``. If the model is concave along the first direction, it
     promises no decrease. A step that ``direction`` starts is a real one, and is also
-    cut short where the model is no longer trusted.
+    cut short where the model is no longer trusted, or once the iterations promise only
+    a ``negligible`` decrease.
     """
     operator = model.hessian if second_order else model.normal
     is_bounded, share = direction is not None, 1.0
@@ -84,6 +94,7 @@ def solve_normal_equations(
     limit = min(_MAX_INNER_ITERATIONS, 4 * step.size)
     if is_bounded and is_near_rounding(model):
         limit = min(limit, max(_CHEAP_WORK // step.size, 10))
+    promises = []
     for count in range(limit):
         image = operator(direction)
         is_single_precision = image.real.dtype == np.float32
@@ -98,6 +109,10 @@ def solve_normal_equations(
         reach = overshoot(model, step * unit) if is_bounded else 0.0
         if reach > max((count + 1) ** -3, _SHORT_STEP):
             share = min(1 / reach, 1)
+            break
+        promises.append(energy * energy / curvature * unit * unit)
+        is_slow = count >= _INNER_WINDOW and sum(promises[-_INNER_WINDOW:]) < negligible
+        if is_slow or (count >= _INNER_WINDOW and is_overdue()):
             break
         residual -= (energy / curvature) * image
         preconditioned = model.precondition(
@@ -114,7 +129,9 @@ def solve_normal_equations(
     return Proposal(step * (share * unit), decrease, curvature, energy <= goal)
 
 
-def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]:
+def gauss_newton_steps(
+    model: Linearization, tolerance: float, stop: NoiseStop = NEVER
+) -> Iterator[Step]:
     """Yield steps that lower the cost, until there is none."""
     evaluations = 0
     for trial in model.shortcuts():
@@ -139,12 +156,13 @@ def gauss_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]
         accuracy = max(
             _inner_accuracy(excess / model.cost, tolerance), min(abs(1 - gain), 0.3)
         )
-        proposal = propose(model, damping, accuracy, second_order)
+        negligible = stop.negligible_gain(model.cost)
+        proposal = propose(model, damping, accuracy, second_order, negligible)
         if proposal.decrease > 0:
             trial, evaluations = model.move(proposal.step), evaluations + 1
             if damping and proposal.decrease > resolution(model):
                 trial, corrections = _back_to_valley_floor(
-                    trial, model.cost, proposal, damping
+                    trial, model.cost, proposal, damping, negligible
                 )
                 evaluations += corrections
             gain = (model.cost - trial.cost) / proposal.decrease
@@ -237,7 +255,11 @@ def _gained_nothing(
 
 
 def _back_to_valley_floor(
-    trial: Linearization, cost: float, proposal: Proposal, damping: float
+    trial: Linearization,
+    cost: float,
+    proposal: Proposal,
+    damping: float,
+    negligible: float,
 ) -> tuple[Linearization, int]:
     """Return to the floor of a curved valley that a straight step has left.
 
@@ -249,7 +271,9 @@ def _back_to_valley_floor(
         shortfall = trial.cost - (cost - 0.75 * proposal.decrease)
         if not (0 < shortfall < np.inf and slope(trial).any()):
             return trial, corrections
-        correction = propose(trial, damping, 0.01, second_order=False)
+        correction = propose(
+            trial, damping, 0.01, second_order=False, negligible=negligible
+        )
         if correction.decrease < shortfall / 2:
             return trial, corrections
         moved = trial.move(correction.step)

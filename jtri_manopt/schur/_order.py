@@ -16,6 +16,7 @@ from jtri_manopt._base.linalg import (
     reorthonormalize,
     squared_norm,
 )
+from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import verdicts
 from jtri_manopt._triangular.stacks import diagonals, rotate_pair
 from jtri_manopt.solve import Run, Runner
@@ -92,6 +93,8 @@ def reordered(run: Run, runner: Runner, order: Any) -> Run:
         eigenvalues = run.family.diagonals(run.model.point)
         eigenvalues *= run.family.scaling.factors[:, None]
         run = _permuted(run, runner, permutation_of(order, eigenvalues))
+        if run.result.status is Status.MAX_TIME:
+            break
     return run
 
 
@@ -101,6 +104,8 @@ def _permuted(run: Run, runner: Runner, permutation: Array) -> Run:
     rotation = sorting_rotation(run.model.rotated, np.argsort(permutation))
     start = reorthonormalize(run.model.point @ rotation)
     moved = runner.run(run.family, start)
+    if moved.result.status is Status.MAX_TIME:  # Its cost says nothing of the order.
+        return moved
     family = run.family
     is_too_high = moved.model.cost > _allowed_cost(run)
     if is_too_high and not verdicts.is_exact(family, moved.model):

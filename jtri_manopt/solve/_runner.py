@@ -9,15 +9,18 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
 
+from jtri_manopt._base.deadline import seconds_left
 from jtri_manopt._base.linalg import Array
 from jtri_manopt._base.progress import progress_bar
-from jtri_manopt._base.pymanopt_private import options_of, with_options
+from jtri_manopt._base.pymanopt_private import DEFAULT_OPTIONS, options_of, with_options
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import Family, SchurModel, verdicts
 from jtri_manopt.optimizers import (
+    NEVER,
     Callback,
     Descent,
     Iteration,
+    NoiseStop,
     Result,
     check_callback,
     check_problem,
@@ -44,8 +47,8 @@ class Run(NamedTuple):
 class Runner:
     """An optimizer with its options and observers, ready to run several times.
 
-    With ``stops_at_verdict``, a run also ends once it is plain that the matrices have
-    no joint structure.
+    With ``stops_at_noise``, a run on a family need not reach a stationary point. It
+    ends once its steps gain less than the noise in its cost.
     """
 
     def __init__(
@@ -54,22 +57,21 @@ class Runner:
         options: dict[str, Any] | None = None,
         callback: Callback | None = None,
         progress: bool = False,
-        stops_at_verdict: bool = False,
+        stops_at_noise: bool = False,
     ) -> None:
         check_callback(callback)
         options, self._run_options = split_options(optimizer, options or {})
         self.optimizer = build_optimizer(optimizer, options)
-        self._explicit, self._stops_at_verdict = set(options), stops_at_verdict
+        self._explicit = set(options)
+        self._stops_at_noise = stops_at_noise
         self._callback, self._progress = callback, progress
 
     def run(self, family: Family, start: Array) -> Run:
         """Minimize a triangularization cost from an orthonormal start; never warn."""
-        has_tolerance = self._explicit & {"tolerance", "min_gradient_norm"}
-        if family.has_repeats and (self._stops_at_verdict or not has_tolerance):
-            return self._run_until(verdicts.fits_only_noise, family, start)
-        if self._stops_at_verdict and verdicts.looks_unrelated(family):
-            return self._run_until(verdicts.stays_structureless, family, start)
-        result, model = self.minimize(family, start)
+        stop = self._stop_for(family)
+        if stop is not NEVER and not isinstance(self.optimizer, Descent):
+            return self._run_until(stop.is_reached, family, start)
+        result, model = self.minimize(family, start, stop)
         return Run(family, result, model or family.linearize(result.point))
 
     def polish(self, family: Family, start: Array) -> Run:
@@ -79,7 +81,7 @@ class Runner:
         repeated. So the run ends once three of them have not halved the cost.
         """
 
-        def is_slow(_: Family, costs: list[float]) -> bool:
+        def is_slow(costs: list[float]) -> bool:
             return len(costs) > 3 and costs[-1] > costs[-4] / 2
 
         def verdict(model: SchurModel) -> Status:
@@ -95,6 +97,17 @@ class Runner:
         watched._callback = callback  # noqa: SLF001 (a copy of this runner)
         return watched
 
+    @property
+    def given_max_time(self) -> float:
+        """The user's limit in seconds, or inf if the optimizer has its default."""
+        seconds = options_of(self.optimizer)["max_time"]
+        if np.isnan(seconds):
+            raise ValueError("max_time is NaN; pass inf for no limit")
+        is_given = (
+            "max_time" in self._explicit or seconds != DEFAULT_OPTIONS["max_time"]
+        )
+        return seconds if is_given else np.inf
+
     def internal_solver(self) -> "Runner":
         """Return a silent Gauss-Newton, for runs on another cost than the user's."""
         return Runner(
@@ -108,24 +121,36 @@ class Runner:
         return resting.run(family, point)
 
     def minimize(
-        self, problem: Family | pymanopt.Problem, start: Any
+        self, problem: Family | pymanopt.Problem, start: Any, stop: NoiseStop = NEVER
     ) -> tuple[Result, Any]:
         """Return the result, and the last linearization if the optimizer has one."""
         optimizer = self.optimizer
         with self._observer() as observer:
             if isinstance(optimizer, Descent):
                 check_problem(optimizer, problem)
-                return descend(optimizer, problem.linearize, start, observer)
+                return descend(optimizer, problem.linearize, start, observer, stop)
             if isinstance(problem, Family):
                 problem = problem_of(problem)
+            if seconds_left() < options_of(optimizer)["max_time"]:
+                optimizer = with_options(optimizer, max_time=seconds_left())
             result = run_foreign(
                 optimizer, problem, start, self._explicit, self._run_options, observer
             )
             return result, None
 
+    def _stop_for(self, family: Family) -> NoiseStop:
+        if self._stops_at_noise:
+            return NoiseStop(family.freedom)
+        # At a multiple eigenvalue the minimum is a flat, curved valley, along which a
+        # run would crawl for hundreds of steps. Only a given tolerance asks for that.
+        has_tolerance = self._explicit & {"tolerance", "min_gradient_norm"}
+        if family.has_repeats and not has_tolerance:
+            return NoiseStop(family.freedom, verdicts.explained_cost(family))
+        return NEVER
+
     def _run_until(
         self,
-        is_enough: Callable[[Family, list[float]], bool],
+        is_enough: Callable[[list[float]], bool],
         family: Family,
         start: Array,
         verdict: Callable[[SchurModel], Status] = lambda _: Status.CONVERGED,
@@ -136,7 +161,7 @@ class Runner:
         def observe(state: Iteration) -> Any:
             nonlocal is_settled
             costs.append(state.cost / family.scale / family.scale)
-            is_settled = is_enough(family, costs)
+            is_settled = is_enough(costs)
             return (self._callback is not None and self._callback(state)) or is_settled
 
         result, model = self.watched_by(observe).minimize(family, start)

@@ -19,7 +19,7 @@ from jtri_manopt.eig._fit.probes import probed_gains
 from jtri_manopt.eig._fit.structure import Structure
 from jtri_manopt.eig._modal import diagonal_variances
 from jtri_manopt.eig._result import Method
-from jtri_manopt.optimizers import GaussNewton, descend
+from jtri_manopt.optimizers import GaussNewton, NoiseStop, descend
 from jtri_manopt.solve import Run
 
 # The fit's normal equations have a condition of about κ(V)⁴.
@@ -180,7 +180,8 @@ def _from_least_squares(family: Family, structure: Structure) -> Estimate:
         verbosity=0, max_iterations=_MAX_ITERATIONS, tolerance=tolerance
     )
     linearize = partial(EigenModel, matrices, structure.labels)
-    result, model = descend(optimizer, linearize, structure.vectors)
+    stop = NoiseStop(2 * family.freedom)
+    result, model = descend(optimizer, linearize, structure.vectors, stop=stop)
     sizes = np.bincount(structure.labels)
     freedom = (count - 1) * size**2 + int(sizes @ sizes) - count * len(sizes)
     return Estimate(

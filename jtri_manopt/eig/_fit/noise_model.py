@@ -62,7 +62,7 @@ class NoiseModel(NamedTuple):
 @cache
 def rough_solver() -> Runner:
     """Return Gauss-Newton, to within a small share of a standard error."""
-    return Runner(options={"tolerance": 1e-6}, stops_at_verdict=True)
+    return Runner(options={"tolerance": 1e-6}, stops_at_noise=True)
 
 
 def weigh_by_noise(

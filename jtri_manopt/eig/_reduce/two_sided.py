@@ -14,7 +14,7 @@ from jtri_manopt.eig._fit.noise_model import FALSELY_UNEVEN
 from jtri_manopt.eig._fit.probes import probed_gains
 from jtri_manopt.eig._modal import ModalSlices, diagonal_variances
 from jtri_manopt.eig._result import Method
-from jtri_manopt.optimizers import GaussNewton, descend
+from jtri_manopt.optimizers import GaussNewton, NoiseStop, descend
 from jtri_manopt.tensor._cp.model import CPModel, full_tensor
 
 # The eigenvalues are then within about a hundredth of a standard error.
@@ -85,11 +85,14 @@ def fit_both_sides(given: ScaledSlices, start: PencilEstimate) -> PencilEstimate
     else:
         shares = given.user_levels / given.user_levels.max()
         reweightings = 0
+    freedom = (count - 2) * size * (size - 1)
     optimizer = GaussNewton(verbosity=0, tolerance=_TOLERANCE)
     for turn in range(reweightings + 1):
         weighted = slices / shares[:, None, None]
         factors = [homogeneous / shares[:, None], *sides]
-        result, model = descend(optimizer, partial(CPModel, weighted), factors)
+        result, model = descend(
+            optimizer, partial(CPModel, weighted), factors, stop=NoiseStop(freedom)
+        )
         homogeneous = model.point[0] * shares[:, None]
         sides = model.point[1:]
         if turn == reweightings or not result.converged:
@@ -102,7 +105,6 @@ def fit_both_sides(given: ScaledSlices, start: PencilEstimate) -> PencilEstimate
     if given.user_levels is not None and given.stated_noise is not None:
         level = given.user_levels.max() if given.stated_noise > 0 else 0.0
     else:
-        freedom = (count - 2) * size * (size - 1)
         level = (model.cost / freedom) ** 0.5 if freedom else np.nan
     levels = np.maximum(level, EPS * np.abs(slices).mean()) * shares
     return start._replace(

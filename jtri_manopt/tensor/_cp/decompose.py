@@ -230,10 +230,7 @@ def cp(
     >>> fit.factors[0].shape, np.allclose(fit.to_tensor(), tensor)
     ((6, 2), True)
     """
-    seconds = (
-        np.inf if max_time in (None, np.inf) else checks.as_level(max_time, "max_time")
-    )
-    deadline = time.perf_counter() + seconds
+    deadline = time.perf_counter() + checks.as_seconds(max_time)
     starts = None if starts is None else checks.as_count(starts, "starts")
     array, missing = _input.as_tensor(tensor, mask)
     rank = checks.as_count(rank, "rank")

@@ -1,0 +1,44 @@
+"""Stop a descent once it gains less than the noise lets its cost be known."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+# The share of the cost's standard deviation that is not worth gaining. By trial on hard
+# noisy families: a whole one was hardly faster, and stopped on more plateaus.
+_NEGLIGIBLE = 0.1
+# One step can gain little by chance, so this many are judged together.
+_STEPS = 3
+
+
+class NoiseStop(NamedTuple):
+    """The rule for a cost that is a χ² variable; without ``freedom`` it never stops.
+
+    Attributes
+    ----------
+    freedom : int
+        The degrees of freedom ν. The cost's standard deviation is ``cost √(2/ν)``.
+    largest_cost : float
+        A cost above this is not noise, and is lowered to its minimum.
+    """
+
+    freedom: int = 0
+    largest_cost: float = np.inf
+
+    def negligible_gain(self, cost: float) -> float:
+        """Return the decrease of this cost that would change no answer."""
+        if self.freedom == 0 or cost > self.largest_cost:
+            return 0.0
+        return _NEGLIGIBLE * cost * (2 / self.freedom) ** 0.5
+
+    def is_reached(self, costs: Sequence[float]) -> bool:
+        """Judge the costs at the start and after each step so far."""
+        if len(costs) <= _STEPS:
+            return False
+        # Another optimizer than ours also reports the steps that it rejects.
+        gain = costs[-1 - _STEPS] - costs[-1]
+        return 0 < gain < self.negligible_gain(costs[-1])
+
+
+NEVER = NoiseStop()
