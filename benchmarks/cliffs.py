@@ -87,7 +87,6 @@ def roots():
     """Compare exact multiplication matrices with the five-line rival."""
     rng = np.random.default_rng(0)
     cases = {f"a grid of {n} x {n}": grid_of_roots(rng, n) for n in (11, 15)}
-    cases["Katsura 7"] = applications.multiplication_matrices(*applications.katsura(7))
     rows = []
     for name, matrices in cases.items():
         ours = seconds_of(partial(jt.joint_eig, matrices))

@@ -1,5 +1,6 @@
 """LAPACK's residual test on the given matrices, and the remedies for a failure."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from jtri_manopt._direct.slices import Slices
 _MOST_FITS = 64
 _MOST_FAILURES = 8
 _FITTING_STEPS = 3
+# Trying one matrix's vectors on all takes O(N d³) too, so only this many lend theirs.
+_MOST_LENDERS = 4
 # A vector with this residual has lost half its digits.
 HOPELESS = EPS**0.5
 
@@ -52,24 +55,26 @@ class Check:
 
     def mend(self, *, has_eigenbasis: bool) -> bool:
         """Try the remedies, and return whether every eigenvalue passes then."""
-        has_common_vectors = has_eigenbasis and self._slices.count > 1
-        # 1. Solve one matrix at a time. Its vectors may suit all the others.
-        solved = []
-        for n in range(self._slices.count):
-            if not self._has_work():
-                break
-            solved.append(eigenpairs(self._slices.pair(n), may_balance=False))
-            if has_common_vectors:
-                self._borrow_vectors(n, solved[n])
-        # 2. Fit each failing vector to all the matrices, which is slower.
-        if has_common_vectors:
+        count = self._slices.count
+        own_pairs = lru_cache(_MOST_LENDERS)(self._solve_alone)
+        if has_eigenbasis and count > 1:
+            # 1. Solve a few matrices alone. The vectors of one may suit all the others.
+            for n in range(min(count, _MOST_LENDERS)):
+                if self._has_work():
+                    self._borrow_vectors(n, own_pairs(n))
+            # 2. Fit each failing vector to all the matrices, which is slower.
             self._fit_the_worst()
-        # 3. Ask less: that each value has some vector in each matrix.
+        # 3. Ask less: that each value has some vector in each matrix where it fails.
         has_passed = True
-        for n, own in enumerate(solved):
-            if self._has_work():
-                has_passed &= self._test_alone(n, own, has_eigenbasis=has_eigenbasis)
+        for n in range(count):
+            if (self.residuals[n] > self._tolerances[n]).any() and not is_overdue():
+                has_passed &= self._test_alone(
+                    n, own_pairs(n), has_eigenbasis=has_eigenbasis
+                )
         return has_passed
+
+    def _solve_alone(self, n: int) -> Eigenpairs:
+        return eigenpairs(self._slices.pair(n), may_balance=False)
 
     def _has_work(self) -> bool:
         return bool(self._failing()) and not is_overdue()
@@ -159,7 +164,7 @@ class Check:
         own_values = own.values[:, order]
         own_vectors = own.right[:, order]
 
-        failing = self._failing()
+        failing = self._failing(n)
         wrong = []
         for members in failing:
             values = self.values[:, members]
@@ -168,10 +173,10 @@ class Check:
             if not np.isfinite(vectors).all():
                 vectors = own_vectors[:, members]
             vectors = np.broadcast_to(vectors, (pair.size, len(members)))
-            if residuals(pair, values[[n]], vectors).max() <= tolerance:
-                self._offer(members, values, vectors)
-            else:
+            if not residuals(pair, values[[n]], vectors).max() <= tolerance:
                 wrong.append(members)
+            elif n < _MOST_LENDERS:
+                self._offer(members, values, vectors)
         if not wrong:
             return True
 
@@ -208,9 +213,14 @@ class Check:
         if (values != values[:, :1]).any():  # They are no longer one eigenvalue.
             self.labels[members] = members
 
-    def _failing(self) -> list[Array]:
-        """Return the columns of each eigenvalue that fails, the worst first."""
-        excesses = self._excesses()
+    def _failing(self, n: int | None = None) -> list[Array]:
+        """Return the columns of each eigenvalue that fails, the worst first.
+
+        That is in matrix ``n``, or by default in any.
+        """
+        excesses = (
+            self._excesses() if n is None else self.residuals[n] / self._tolerances[n]
+        )
         worst = np.argsort(-excesses)[: np.count_nonzero(excesses > 1)]
         labels = dict.fromkeys(self.labels[worst])  # Each once, in this order.
         return [np.flatnonzero(self.labels == label) for label in labels]

@@ -118,7 +118,7 @@ def has_nilpotent_commutators(slices: Slices) -> bool:
 
 def regular_mixture(slices: Slices) -> Array:
     """Return the weights, (N + 1,), of a regular mixture, or refuse the pencil."""
-    only_b = identity(slices.count + 1)[-1]
+    only_b = np.append(np.zeros(slices.count), 1)
     if slices.is_standard:
         return only_b
     for theta in (patternless(slices.count + 1), only_b, 1 - only_b):
@@ -126,6 +126,14 @@ def regular_mixture(slices: Slices) -> Array:
         if sure_inverse(np.tensordot(theta, slices.entries, 1), variances) is not None:
             return theta
     raise ValueError(SINGULAR)
+
+
+def _orthogonal_to(theta: Array, rows: Array) -> Array:
+    """Reflect rows, (K, N), into the space orthogonal to ``theta``, (N + 1,)."""
+    normal = theta.copy()
+    normal[0] += np.copysign(np.linalg.norm(theta), theta[0])
+    padded = np.hstack([np.zeros((len(rows), 1)), rows])
+    return padded - 2 * np.outer(padded @ normal, normal) / (normal @ normal)
 
 
 class _Commutators:
@@ -140,9 +148,7 @@ class _Commutators:
     def __init__(self, slices: Slices) -> None:
         theta = regular_mixture(slices)
         divisor = np.tensordot(theta, slices.entries, 1)
-        # The mixtures' weights are orthogonal to the divisor's.
-        others = np.linalg.qr(theta[:, None], mode="complete")[0][:, 1:].T
-        weights = fair_mixtures(slices.count) @ others
+        weights = _orthogonal_to(theta, fair_mixtures(slices.count))
         mixtures = np.tensordot(weights, slices.entries, 1)
         if slices.is_standard:
             right = left = mixtures

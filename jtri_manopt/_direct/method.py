@@ -63,7 +63,7 @@ def solve_directly(
 
     # 4. A joint triangularization from that solution, if its eigenvectors are so
     #    ill-conditioned that its Rayleigh quotients have lost digits.
-    if has_lost_digits(solution, diagnosis.slices):
+    if has_lost_digits(solution, diagnosis.slices, diagnosis.scaled):
         better = polished(solution, diagnosis.slices, diagnosis.scaled)
         if better is not None:
             return better

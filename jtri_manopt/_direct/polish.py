@@ -15,26 +15,38 @@ from jtri_manopt._base.status import Status
 from jtri_manopt._direct.check import Check
 from jtri_manopt._direct.slices import Slices
 from jtri_manopt._direct.solution import DirectSolution, residual_limits
-from jtri_manopt._triangular import Family, stacks, triangular_eigenvectors
+from jtri_manopt._triangular import EVEN, Family, stacks, triangular_eigenvectors
 from jtri_manopt.solve import Runner
 
 # Quotients whose errors are below this share of the largest eigenvalue are within a
 # digit of the diagonals. Found by trial, on planted families.
 _WORTH_POLISHING = 1e-13
+# Above this size a polish takes 30 times as long as the quotients. It is then kept for
+# input that has only rounding: Katsura's system, which has more, gained under a digit.
+_LARGEST_NOISY = 50
+# A quotient has the least residual for its vector, so a truer value may have more.
+_RESIDUAL_MARGIN = 4
 
 
-def has_lost_digits(solution: DirectSolution, slices: Slices) -> bool:
+def has_lost_digits(solution: DirectSolution, slices: Slices, scaled: Family) -> bool:
     """Test for a dense commuting family of simple eigenvalues with large errors.
 
-    Zeros are exact, and a triangularization would spread rounding errors over them.
+    A triangularization would spread the rounding of large entries over zeros and small
+    ones. So most entries of the ``scaled`` family must be of one size.
     """
     if slices.count == 1 or not slices.is_standard or solution.is_definite:
         return False
     if solution.reason is not None or solution.has_repeats:
         return False
+    if solution.is_noisy and slices.size > _LARGEST_NOISY:
+        return False
     largest = np.abs(solution.eigenvalues).max(axis=1, keepdims=True)
-    is_inaccurate = (solution.errors > _WORTH_POLISHING * largest).any()
-    return bool(is_inaccurate and slices.entries[:-1].any(axis=0).all())
+    if not (solution.errors > _WORTH_POLISHING * largest).any():
+        return False
+    sizes = np.abs(scaled.stack)
+    return bool(
+        np.median(sizes) > np.mean(sizes**2) ** 0.5 / EVEN and sizes.any(axis=1).all()
+    )
 
 
 @np.errstate(all="ignore")
@@ -59,7 +71,9 @@ def polished(
     coordinates = triangular_eigenvectors(model.rotated, squared_gaps(diagonals))
     vectors: Array = balance * (model.point @ coordinates)
     slices, units = given.normalized()
-    limits = np.maximum(residual_limits(slices), solution.residuals.max())
+    limits = np.maximum(
+        residual_limits(slices), _RESIDUAL_MARGIN * solution.residuals.max()
+    )
     no_errors = np.zeros(values.shape)  # The check may mend vectors, and not values.
     vectors = vectors / np.abs(vectors).max(axis=0)
     check = Check(slices, values / units, no_errors, solution.labels, vectors, limits)

@@ -59,8 +59,6 @@ class Family:
         The machine epsilon of the type that the matrices came in.
     scaling : Scaling, optional
         How these matrices were made from the user's; by default they are the user's.
-    has_repeats : bool
-        Whether a multiple eigenvalue is known, so that no minimum is isolated.
 
     Attributes
     ----------
@@ -81,13 +79,11 @@ class Family:
         is_complex: bool = False,
         precision: float = EPS,
         scaling: Scaling = _UNSCALED,
-        has_repeats: bool = False,
     ) -> None:
         self.count, self.size, _ = matrices.shape
         self.matrices, self.precision = matrices, precision
         self.weights = np.ones(self.count) if weights is None else weights
         self.scaling = scaling
-        self.has_repeats = has_repeats
         self.is_complex = is_complex or matrices.dtype.kind == "c"
         stack, self.scale = stacks.normalized_stack(matrices, self.weights)
         self.stack = stack.astype(complex, copy=False) if self.is_complex else stack
@@ -102,14 +98,7 @@ class Family:
 
     def replace(self, **changes: Any) -> "Family":
         """Return the family with some of the constructor's arguments changed."""
-        names = (
-            "matrices",
-            "weights",
-            "is_complex",
-            "precision",
-            "scaling",
-            "has_repeats",
-        )
+        names = ("matrices", "weights", "is_complex", "precision", "scaling")
         return Family(**{name: getattr(self, name) for name in names} | changes)
 
     def over_complex(self) -> "Family":
@@ -122,9 +111,7 @@ class Family:
         return family
 
     def as_found_for(self, other: "Family") -> "Family":
-        """Return the family with the field and the repeats of a rescaled copy."""
-        if other.has_repeats:
-            return self.replace(is_complex=other.is_complex, has_repeats=True)
+        """Return the family with the field of a rescaled copy."""
         return self.over_complex() if other.is_complex else self
 
     def in_field(self, output: str) -> "Family":

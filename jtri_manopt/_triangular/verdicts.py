@@ -5,8 +5,9 @@ import math
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from jtri_manopt._base.linalg import Array
+from jtri_manopt._base.linalg import Array, lower_mask, squared_gaps
 from jtri_manopt._triangular import stacks
+from jtri_manopt._triangular.eigenvectors import RESOLVED, triangular_conditions
 from jtri_manopt._triangular.family import Family
 from jtri_manopt._triangular.noise import EXACT, FALSE_ALARM
 from jtri_manopt._triangular.schur_model import SchurModel
@@ -17,6 +18,8 @@ from jtri_manopt.optimizers import Linearization
 UNEXPLAINED = 50.0
 # How much a variance may be off because the noise differs between entries.
 UNEVEN = 10.0
+# The share of the matrices' size up to which noise counts as small.
+SMALL_NOISE = 1e-3
 # Noisy multiples of the identity have the residual of unrelated matrices, and no
 # test parts the two. By convention they are the former below this share of the whole.
 _SCALAR_NOISE = 0.02
@@ -82,6 +85,23 @@ def looks_unrelated(family: Family) -> bool:
     implied = noise.variance_if_commuting
     is_large = implied * family.stack.size > 0.4 * family.norm**2
     return is_large and implied < UNEXPLAINED * noise.triangular_variance
+
+
+def is_in_flat_valley(family: Family, model: SchurModel) -> bool:
+    """Test whether small noise explains the cost, and leaves some values unresolved.
+
+    At a multiple eigenvalue the minimum is a flat, curved valley, along which a run
+    would crawl for hundreds of steps.
+    """
+    variance = residual_variance(family, model)
+    is_small = variance * family.stack.size < (SMALL_NOISE * family.norm) ** 2
+    if family.is_hermitian or not is_small or is_poor_fit(family, model):
+        return False
+    gaps = squared_gaps(stacks.diagonals(model.rotated))
+    conditions = triangular_conditions(model.rotated, gaps + variance)
+    errors = variance**0.5 * np.fmin(conditions, 1e100)
+    is_resolved = np.sqrt(gaps) > RESOLVED / 2 * (errors[:, None] + errors)
+    return not is_resolved[lower_mask(family.size, bool)].all()
 
 
 def _least_unrelated_cost(family: Family) -> float:

@@ -1,5 +1,10 @@
 """Least squares on any manifold. Import the public names from `jtri_manopt`."""
 
+from jtri_manopt.optimizers._conjugate_gradients import (
+    ever_better_solutions,
+    propose,
+    solve_normal_equations,
+)
 from jtri_manopt.optimizers._descent import (
     Callback,
     Descent,
@@ -18,8 +23,6 @@ from jtri_manopt.optimizers._descent import (
 from jtri_manopt.optimizers._gauss_newton import (
     GaussNewton,
     gauss_newton_steps,
-    propose,
-    solve_normal_equations,
 )
 from jtri_manopt.optimizers._least_squares import LeastSquares
 from jtri_manopt.optimizers._linearization import (

@@ -1,132 +1,28 @@
 """Damped, matrix-free Gauss-Newton: how to compute a step, and which ones to take."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._base.deadline import is_overdue
-from jtri_manopt._base.linalg import Array, inner, single_precision, squared_norm
+from jtri_manopt._base.linalg import squared_norm
+from jtri_manopt.optimizers._conjugate_gradients import Proposal, propose
 from jtri_manopt.optimizers._descent import Descent, Step
 from jtri_manopt.optimizers._linearization import (
     Linearization,
     decrement,
     is_near_rounding,
-    overshoot,
-    preconditioned_slope,
     resolution,
     slope,
 )
 from jtri_manopt.optimizers._noise_stop import NEVER, NoiseStop
 from jtri_manopt.optimizers._quasi_newton import quasi_newton_steps
 
-_MAX_INNER_ITERATIONS = 200
-# Near rounding level little is left to gain, so a step then gets only
-# max(_CHEAP_WORK / unknowns, 10) iterations.
-_CHEAP_WORK = 100_000
 # An operator that works in single precision cannot be solved more accurately.
 _TIGHTEST_ACCURACY = 5e-4
-# Later inner iterations add directions that the data hardly fix, and a long step along
-# them can run away. So iteration k ends a step that is longer than 1/k³ of the trusted
-# length, and than this share of it. Both are empirical, from matrix completions.
-_SHORT_STEP = 0.01
-# Under a `NoiseStop`, the gains of this many inner iterations are judged together.
-_INNER_WINDOW = 10
 # The damping at least doubles with each rejection, so this many end any search.
 _MAX_REJECTIONS = 60
 # Corrections are Gauss-Newton steps, which converge fast, so a few are enough.
 _MAX_CORRECTIONS = 3
-
-
-class Proposal(NamedTuple):
-    """A step, the decrease that the model promises for it, and ``|xᵀHx| / xᵀx``.
-
-    ``is_solved`` says that the iteration reached its accuracy.
-    """
-
-    step: Array
-    decrease: float
-    curvature: float
-    is_solved: bool = True
-
-
-def propose(
-    model: Linearization,
-    damping: float,
-    accuracy: float,
-    second_order: bool,
-    negligible: float = 0.0,
-) -> Proposal:
-    """Return the damped Gauss-Newton or Newton step."""
-    start = -preconditioned_slope(model, damping)
-    return solve_normal_equations(
-        model, -slope(model), damping, accuracy, second_order, start, negligible
-    )
-
-
-def solve_normal_equations(
-    model: Linearization,
-    target: Array,
-    damping: float,
-    accuracy: float,
-    second_order: bool = False,
-    direction: Array | None = None,
-    negligible: float = 0.0,
-) -> Proposal:
-    """Solve ``(JᵀJ + μI) x = target`` by preconditioned conjugate gradients.
-
-    The iteration ends when the residual, in the preconditioner's norm, has fallen
-    by the factor ``accuracy``. If the model is concave along the first direction, it
-    promises no decrease. A step that ``direction`` starts is a real one, and is also
-    cut short where the model is no longer trusted, or once the iterations promise only
-    a ``negligible`` decrease.
-    """
-    operator = model.hessian if second_order else model.normal
-    is_bounded, share = direction is not None, 1.0
-    if direction is None:
-        direction = model.precondition(target, damping)
-    # Vectors of order 1 are safe for an operator that works in single precision.
-    unit = squared_norm(direction) ** 0.5
-    target, direction = target / unit, direction / unit
-    step, residual = np.zeros_like(direction), target.copy()
-    energy = inner(residual, direction)
-    goal = accuracy**2 * energy
-    limit = min(_MAX_INNER_ITERATIONS, 4 * step.size)
-    if is_bounded and is_near_rounding(model):
-        limit = min(limit, max(_CHEAP_WORK // step.size, 10))
-    promises = []
-    for count in range(limit):
-        image = operator(direction)
-        is_single_precision = image.real.dtype == np.float32
-        if damping:
-            image = image + damping * direction
-        curvature = inner(direction, image)
-        if not curvature > 0:
-            if count:  # The step so far is a descent, and the model has no minimum.
-                break
-            return Proposal(step, 0.0, -2 * curvature / squared_norm(direction))
-        step += (energy / curvature) * direction
-        reach = overshoot(model, step * unit) if is_bounded else 0.0
-        if reach > max((count + 1) ** -3, _SHORT_STEP):
-            share = min(1 / reach, 1)
-            break
-        promises.append(energy * energy / curvature * unit * unit)
-        is_slow = count >= _INNER_WINDOW and sum(promises[-_INNER_WINDOW:]) < negligible
-        if is_slow or (count >= _INNER_WINDOW and is_overdue()):
-            break
-        residual -= (energy / curvature) * image
-        preconditioned = model.precondition(
-            single_precision(residual) if is_single_precision else residual, damping
-        )
-        previous, energy = energy, inner(residual, preconditioned)
-        if energy <= goal:
-            break
-        direction = preconditioned + (energy / previous) * direction
-    # In conjugate gradients bᵀx = xᵀ(H + μ)x, which gives both quantities for free.
-    work, length = inner(target, step), squared_norm(step)
-    decrease = share * ((2 - share) * work + share * damping * length) * unit * unit
-    curvature = abs(work / length - damping)
-    return Proposal(step * (share * unit), decrease, curvature, energy <= goal)
 
 
 def gauss_newton_steps(

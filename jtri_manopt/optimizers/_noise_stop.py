@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 # The share of the cost's standard deviation that is not worth gaining. By trial on hard
 # noisy families: a whole one was hardly faster, and stopped on more plateaus.
 _NEGLIGIBLE = 0.1
@@ -13,22 +11,16 @@ _STEPS = 3
 
 
 class NoiseStop(NamedTuple):
-    """The rule for a cost that is a χ² variable; without ``freedom`` it never stops.
+    """The rule for a cost that is a χ² variable of ν degrees of ``freedom``.
 
-    Attributes
-    ----------
-    freedom : int
-        The degrees of freedom ν. The cost's standard deviation is ``cost √(2/ν)``.
-    largest_cost : float
-        A cost above this is not noise, and is lowered to its minimum.
+    Its standard deviation is ``cost √(2/ν)``. For ν = 0 the rule never stops a run.
     """
 
-    freedom: int = 0
-    largest_cost: float = np.inf
+    freedom: int
 
     def negligible_gain(self, cost: float) -> float:
         """Return the decrease of this cost that would change no answer."""
-        if self.freedom == 0 or cost > self.largest_cost:
+        if self.freedom == 0:
             return 0.0
         return _NEGLIGIBLE * cost * (2 / self.freedom) ** 0.5
 
@@ -41,4 +33,4 @@ class NoiseStop(NamedTuple):
         return 0 < gain < self.negligible_gain(costs[-1])
 
 
-NEVER = NoiseStop()
+NEVER = NoiseStop(freedom=0)

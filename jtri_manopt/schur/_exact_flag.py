@@ -100,7 +100,7 @@ def _schur_bases(family: Family, *, may_go_complex: bool) -> Iterator[Array]:
 
     Rounding can make a real multiple eigenvalue complex for LAPACK.
     """
-    betas = list(np.eye(family.count)[:_MOST_ALONE])
+    betas = list(np.eye(min(family.count, _MOST_ALONE), family.count))
     if family.count > 1:
         betas.append(patternless(family.count))
     yield from (chosen_start(family, beta) for beta in betas)

@@ -28,17 +28,13 @@ from jtri_manopt._triangular import (
 )
 from jtri_manopt.solve import Run, Runner
 
-# The share of the matrices' size up to which noise counts as small.
-_SMALL_NOISE = 1e-3
-
 
 class _Start(NamedTuple):
-    """A first basis, (d, d), and the family, which is marked if it has repeats.
+    """A first basis, (d, d).
 
     ``has_pairs`` says that the real mixture behind it has complex eigenvalues.
     """
 
-    family: Family
     point: Array
     has_pairs: bool
 
@@ -75,7 +71,7 @@ def in_best_field(
     family: Family, runner: Runner, rng: np.random.Generator, *, may_go_complex: bool
 ) -> Run:
     """Run from the default start. Stay real if that fits as well, up to the noise."""
-    family, start, has_pairs = _start(family, rng)
+    start, has_pairs = _start(family, rng)
     if not (may_go_complex and _may_have_complex_eigenvalues(family)):
         return runner.run(family, start)
 
@@ -121,10 +117,12 @@ def _start(family: Family, rng: np.random.Generator) -> _Start:
     Noise spreads a Jordan block of size m by its m-th root, and a mixture's basis is
     that far off. So the invariant subspaces are tried wherever a gap is in doubt.
     """
-    plain = _Start(family, *default_start(family, rng))
+    plain = _Start(*default_start(family, rng))
     noise = family.commutator_noise
     # Under larger noise, distinct eigenvalues would pass for one too often.
-    is_small = noise.variance * family.stack.size < (_SMALL_NOISE * family.norm) ** 2
+    is_small = (
+        noise.variance * family.stack.size < (verdicts.SMALL_NOISE * family.norm) ** 2
+    )
     if family.size < 2 or not is_small or family.is_hermitian or noise.may_not_commute:
         return plain
 
@@ -143,7 +141,7 @@ def _start(family: Family, rng: np.random.Generator) -> _Start:
         return plain
     flag = orthonormal_factor(form.right)
     point = flag if family.linearize(flag).cost < model.cost else plain.point
-    return _Start(family.replace(has_repeats=True), point, has_pairs=False)
+    return _Start(point, has_pairs=False)
 
 
 def _was_cut_short(run: Run) -> bool:
@@ -156,8 +154,8 @@ def _may_have_complex_eigenvalues(family: Family) -> bool:
 
 
 def _complex_run(family: Family, runner: Runner, rng: np.random.Generator) -> Run:
-    family, start, _ = _start(family.over_complex(), rng)
-    return runner.run(family, start)
+    family = family.over_complex()
+    return runner.run(family, _start(family, rng).point)
 
 
 def _is_unexplained(run: Run, *, has_pairs: bool) -> bool:

@@ -68,11 +68,20 @@ class Runner:
 
     def run(self, family: Family, start: Array) -> Run:
         """Minimize a triangularization cost from an orthonormal start; never warn."""
-        stop = self._stop_for(family)
-        if stop is not NEVER and not isinstance(self.optimizer, Descent):
-            return self._run_until(stop.is_reached, family, start)
-        result, model = self.minimize(family, start, stop)
-        return Run(family, result, model or family.linearize(result.point))
+        stop = NoiseStop(family.freedom)
+        if self._stops_at_noise:
+            result, model = self.minimize(family, start, stop)
+            return Run(family, result, model)
+        # A stationary point is promised. Only a given tolerance asks for the exact
+        # bottom of a flat valley.
+        has_tolerance = self._explicit & {"tolerance", "min_gradient_norm"}
+
+        def is_enough(costs: list[float], point: Array) -> bool:
+            if has_tolerance or not stop.is_reached(costs):
+                return False
+            return verdicts.is_in_flat_valley(family, family.linearize(point))
+
+        return self._run_until(is_enough, family, start)
 
     def polish(self, family: Family, start: Array) -> Run:
         """Improve an exact family's flag, for as long as that pays.
@@ -81,7 +90,7 @@ class Runner:
         repeated. So the run ends once three of them have not halved the cost.
         """
 
-        def is_slow(costs: list[float]) -> bool:
+        def is_slow(costs: list[float], _: Array) -> bool:
             return len(costs) > 3 and costs[-1] > costs[-4] / 2
 
         def verdict(model: SchurModel) -> Status:
@@ -138,35 +147,25 @@ class Runner:
             )
             return result, None
 
-    def _stop_for(self, family: Family) -> NoiseStop:
-        if self._stops_at_noise:
-            return NoiseStop(family.freedom)
-        # At a multiple eigenvalue the minimum is a flat, curved valley, along which a
-        # run would crawl for hundreds of steps. Only a given tolerance asks for that.
-        has_tolerance = self._explicit & {"tolerance", "min_gradient_norm"}
-        if family.has_repeats and not has_tolerance:
-            return NoiseStop(family.freedom, verdicts.explained_cost(family))
-        return NEVER
-
     def _run_until(
         self,
-        is_enough: Callable[[list[float]], bool],
+        is_enough: Callable[[list[float], Array], bool],
         family: Family,
         start: Array,
         verdict: Callable[[SchurModel], Status] = lambda _: Status.CONVERGED,
     ) -> Run:
-        """Stop once ``is_enough`` says so of the costs, in the stack's units."""
+        """Stop once ``is_enough`` says so of the costs so far, and of the point."""
         costs, is_settled = [], False
 
         def observe(state: Iteration) -> Any:
             nonlocal is_settled
             costs.append(state.cost / family.scale / family.scale)
-            is_settled = is_enough(costs)
+            is_settled = is_enough(costs, state.point)
             return (self._callback is not None and self._callback(state)) or is_settled
 
         result, model = self.watched_by(observe).minimize(family, start)
         model = model or family.linearize(result.point)
-        if is_settled:
+        if is_settled and not result.converged:
             result.status = verdict(model)
             result.stopping_criterion = stopping_criterion(
                 result.status, result.iterations, result.time

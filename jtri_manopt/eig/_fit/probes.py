@@ -4,13 +4,13 @@ A *gain* is the first-order variance of an eigenvalue under white noise of varia
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from jtri_manopt._base.linalg import TINY, Array, squared_modulus
 from jtri_manopt._base.status import ConvergenceWarning, warn
-from jtri_manopt.optimizers import Linearization, solve_normal_equations
+from jtri_manopt.optimizers import Linearization, ever_better_solutions
 
 # K probes leave an error of at most 1/√(2K) in a standard error: here 14%.
 _PROBES = 24
@@ -19,6 +19,9 @@ _BLOCK = 4
 _ACCURACIES = 2e-2, 2e-3, 2e-4, 2e-5
 # Two accuracies agree if no standard error differs by more than the probes' own 14%.
 _AGREEMENT = 1.14**2
+# The later probes take the first accuracy that finds this share of every gain. The
+# first ones then supply the rest, which at worst doubles the doubt in an error.
+_ENOUGH = 1 / 3
 
 
 def probed_gains(
@@ -44,41 +47,50 @@ def probed_gains(
         noises = (_signs(rng, shape, is_complex=is_complex) for _ in range(_BLOCK))
         return np.array([pull(noise) for noise in noises])
 
-    def energies(pulls: Array, accuracy: float) -> tuple[Array, bool]:
-        """Return the sum of the squared responses, and whether the solves ended."""
-        steps: list[Array] = []
-        is_solved = True
-        for target in pulls[None] if takes_blocks else pulls:
-            step = target  # No pull gives no step.
-            if target.any():
-                found = solve_normal_equations(model, target, damping, accuracy)
-                step = found.step
-                is_solved = is_solved and found.is_solved
-            steps.extend(step if takes_blocks else [step])
-        return np.sum([squared_modulus(response(x)) for x in steps], axis=0), is_solved
+    def energies(accuracies: Sequence[float]) -> Iterator[tuple[Array, bool]]:
+        """Draw probes; yield their mean squared response, and whether solves ended."""
+        pulls = drawn()
+        solvers = [
+            ever_better_solutions(model, target, damping, accuracies)
+            for target in (pulls[None] if takes_blocks else pulls)
+            if target.any()
+        ]
+        nothing = squared_modulus(response(np.zeros_like(pulls[0])))
+        for _ in accuracies:
+            solutions = [next(solver) for solver in solvers]
+            steps = [each.step for each in solutions]
+            if takes_blocks:
+                steps = [step for block in steps for step in block]
+            total = sum((squared_modulus(response(step)) for step in steps), nothing)
+            yield total / _BLOCK, all(each.is_solved for each in solutions)
 
-    pulls = drawn()
-    accuracy = _ACCURACIES[0]
-    total, _ = energies(pulls, accuracy)
-    for finer in _ACCURACIES[1:]:
-        before = known + total / _BLOCK
-        total, is_solved = energies(pulls, finer)
-        is_settled = bool((known + total / _BLOCK <= _AGREEMENT * before).all())
+    ladder: list[Array] = []
+    for energy, is_solved in energies(_ACCURACIES):
+        ladder.append(known + energy)
+        if len(ladder) == 1:
+            continue
+        is_settled = bool((ladder[-1] <= _AGREEMENT * ladder[-2]).all())
         if is_settled or not is_solved:
             break
-        accuracy = finer
     if not is_settled:
         warn(
             "the standard errors may be too small, as the eigenvectors are too "
             "ill-conditioned for their equations to be solved",
             ConvergenceWarning,
         )
+    best = ladder[-1]
+    rung = next(
+        k for k, gains in enumerate(ladder) if not (gains < _ENOUGH * best).any()
+    )
 
     # Only the probed share of a gain is in doubt, so a small one needs few probes.
-    share = np.max(total / (known * _BLOCK + total + TINY))
+    share = np.max((best - known) / (best + TINY))
     rounds = max(math.ceil(_PROBES * min(2 * share, 1) ** 2 / _BLOCK), 1)
-    total += sum(energies(drawn(), accuracy)[0] for _ in range(rounds - 1))
-    return known + total / (rounds * _BLOCK)
+    total = ladder[rung]
+    for _ in range(rounds - 1):
+        energy, _ = next(energies([_ACCURACIES[rung]]))
+        total = total + known + energy
+    return total / rounds + (best - ladder[rung])
 
 
 def _signs(

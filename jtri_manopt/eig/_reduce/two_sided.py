@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, stdtrit
+from scipy.special import digamma, polygamma, stdtrit
 
 from jtri_manopt._base.linalg import EPS, TINY, Array, squared_modulus
 from jtri_manopt._base.status import Status
@@ -129,9 +129,14 @@ def looks_white(
         return True
     modal = _modal(given, start)
     ratios = modal.rest(modal.white(fitted.levels)).ratios[~np.eye(size, dtype=bool)]
-    # The log of a χ² variable of k degrees of freedom falls short by this, on average.
+    # Their mean is the likelihood's own measure. Their geometric mean also shows ratios
+    # that differ widely; as it scatters more, it is raised by its bias and its error.
     half = modal.freedom / len(ratios) / 2
-    log_shown = np.log(ratios + TINY).mean() + np.log(half) - digamma(half)
+    bias = np.log(half) - digamma(half)
+    error = (polygamma(1, half) / len(ratios)) ** 0.5
+    log_shown = min(
+        np.log(ratios.mean() + TINY), np.log(ratios + TINY).mean() + bias + error
+    )
     against_white = -log_shown - modal.white_correlation()
     return bool(modal.freedom * against_white <= _WHITE_DEVIANCE)
 
