@@ -96,22 +96,23 @@ def homogeneous(eigenvalues: Array) -> tuple[Array, Array]:
 
 
 def on_sphere(values: Array) -> Array:
-    """Return unit columns ``(α, β)``, (2, d), among which inf is one more point."""
-    alphas, betas = homogeneous(values[None])
-    return np.array([alphas[0], betas]) / np.hypot(np.abs(alphas[0]), betas)
+    """Return unit pairs ``(α, β)``, (2, ..., d), among which inf is one more point."""
+    is_finite = np.isfinite(values)
+    alphas = np.where(is_finite, values, 1)
+    betas = is_finite.astype(float)
+    return np.array([alphas, betas]) / np.hypot(np.abs(alphas), betas)
 
 
 def chordal_distances(values: Array, others: Array) -> Array:
-    """Return the distances on that sphere, (d, m)."""
+    """Return the distances on that sphere, (..., d, m), between values and others."""
     first = on_sphere(values)[..., None]
-    second = on_sphere(others)
+    second = on_sphere(others)[..., None, :]
     return np.abs(first[0] * second[1] - first[1] * second[0])
 
 
 def joint_distances(values: Array, others: Array) -> Array:
     """Return their sums over the matrices, (d, m), for columns (N, d) and (N, m)."""
-    rows = zip(values, others, strict=True)
-    return np.sum([chordal_distances(own, other) for own, other in rows], axis=0)
+    return chordal_distances(values, others).sum(axis=0)
 
 
 def partners(values: Array, others: Array) -> Array:

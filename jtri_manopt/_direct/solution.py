@@ -115,7 +115,7 @@ def checked_solution(
     excess = max(blocks.noise_excess, _ALLOWED * relative / limits.min())
     is_noisy = excess > _NOISY_EXCESS
     tolerances = limits * excess
-    if is_noisy and relative <= EXACT:
+    if is_noisy and relative <= EXACT and slices.is_standard:
         tolerances = tolerances * _UNSEEN_NOISE
     tolerances = np.minimum(tolerances, max(_ALLOWED * relative, _LARGEST_RESIDUAL))
 

@@ -13,16 +13,18 @@ _STEPS = 3
 class NoiseStop(NamedTuple):
     """The rule for a cost that is a χ² variable of ν degrees of ``freedom``.
 
-    Its standard deviation is ``cost √(2/ν)``. For ν = 0 the rule never stops a run.
+    Its standard deviation is ``cost √(2/ν)``, and at least that of the ``least_cost``
+    which the data's rounding leaves. For ν = 0 the rule never stops a run.
     """
 
     freedom: int
+    least_cost: float = 0.0
 
     def negligible_gain(self, cost: float) -> float:
         """Return the decrease of this cost that would change no answer."""
         if self.freedom == 0:
             return 0.0
-        return _NEGLIGIBLE * cost * (2 / self.freedom) ** 0.5
+        return _NEGLIGIBLE * max(cost, self.least_cost) * (2 / self.freedom) ** 0.5
 
     def is_reached(self, costs: Sequence[float]) -> bool:
         """Judge the costs at the start and after each step so far."""

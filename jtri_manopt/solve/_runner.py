@@ -68,16 +68,18 @@ class Runner:
 
     def run(self, family: Family, start: Array) -> Run:
         """Minimize a triangularization cost from an orthonormal start; never warn."""
-        stop = NoiseStop(family.freedom)
         if self._stops_at_noise:
-            result, model = self.minimize(family, start, stop)
+            of_rounding = family.commutator_noise.rounding * family.freedom
+            result, model = self.minimize(
+                family, start, NoiseStop(family.freedom, of_rounding)
+            )
             return Run(family, result, model)
         # A stationary point is promised. Only a given tolerance asks for the exact
         # bottom of a flat valley.
         has_tolerance = self._explicit & {"tolerance", "min_gradient_norm"}
 
         def is_enough(costs: list[float], point: Array) -> bool:
-            if has_tolerance or not stop.is_reached(costs):
+            if has_tolerance or not NoiseStop(family.freedom).is_reached(costs):
                 return False
             return verdicts.is_in_flat_valley(family, family.linearize(point))
 
@@ -119,6 +121,8 @@ class Runner:
 
     def internal_solver(self) -> "Runner":
         """Return a silent Gauss-Newton, for runs on another cost than the user's."""
+        if self._stops_at_noise:
+            return self  # No user has chosen this one.
         return Runner(
             "gauss-newton", {"max_time": options_of(self.optimizer)["max_time"]}
         )

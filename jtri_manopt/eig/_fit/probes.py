@@ -21,7 +21,7 @@ _ACCURACIES = 2e-2, 2e-3, 2e-4, 2e-5
 _AGREEMENT = 1.14**2
 # The later probes take the first accuracy that finds this share of every gain. The
 # first ones then supply the rest, which at worst doubles the doubt in an error.
-_ENOUGH = 1 / 3
+_ENOUGH = 0.2
 
 
 def probed_gains(

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, polygamma, stdtrit
 
-from jtri_manopt._base.linalg import EPS, TINY, Array, squared_modulus
+from jtri_manopt._base.linalg import EPS, TINY, Array, adjoint, squared_modulus
 from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import verdicts
 from jtri_manopt.eig._fit.noise_model import FALSELY_UNEVEN
 from jtri_manopt.eig._fit.probes import probed_gains
 from jtri_manopt.eig._modal import ModalSlices, diagonal_variances
+from jtri_manopt.eig._reduce.scaled_pencil import PencilEstimate, ScaledPencil, Start
+from jtri_manopt.eig._reduce.symmetric_model import SymmetricModel
 from jtri_manopt.eig._result import Method
 from jtri_manopt.optimizers import GaussNewton, NoiseStop, descend
 from jtri_manopt.tensor._cp.model import CPModel, full_tensor
@@ -26,99 +28,104 @@ _WIDEST_RATIO = 100.0
 _WHITE_DEVIANCE = 2.0
 
 
-class ScaledSlices(NamedTuple):
-    """A pencil's slices at about size 1, and what the user has said of their noise.
+class _Fit(NamedTuple):
+    """One descent on weighted slices.
 
-    Attributes
-    ----------
-    entries : ndarray, shape (N + 1, d, d)
-    user_levels : ndarray, shape (N + 1,), or None
-        Each slice's noise, if ``sigma`` or ``weights`` were given. Without ``sigma``
-        only their ratios count.
-    stated_noise : float or None
+    ``energies``, (N + 1,), are their residuals'. ``errors`` takes the slices' noise
+    levels to the standard errors.
     """
 
-    entries: Array
-    user_levels: Array | None
-    stated_noise: float | None
+    end: Start
+    status: Status
+    energies: Array
+    errors: Callable[[Array], Array]
 
 
-class PencilEstimate(NamedTuple):
-    """An estimate for the slices.
-
-    Attributes
-    ----------
-    homogeneous : ndarray, shape (N + 1, d)
-    vectors : ndarray, shape (d, d), or None
-    divisor : ndarray, shape (d, d)
-        The mixture of the slices whose homogeneous eigenvalues are 1.
-    levels : ndarray, shape (N + 1,)
-        The noise in each slice.
-    errors : callable
-        Returns the standard errors of ``h_n − λ_n h_B``, (N, d).
-    method : Method
-    status : Status
-    """
-
-    homogeneous: Array
-    vectors: Array | None
-    divisor: Array
-    levels: Array
-    errors: Callable[[], Array]
-    method: Method = Method.TWO_SIDED
-    status: Status = Status.CONVERGED
+def fit_both_sides(given: ScaledPencil, start: Start) -> PencilEstimate:
+    """Fit both sides of simple eigenvalues, and find the noise and the errors."""
+    return _fit_with_levels(given, start, _descend_on_both_sides)
 
 
-def fit_both_sides(given: ScaledSlices, start: PencilEstimate) -> PencilEstimate:
-    """Refine an estimate that has eigenvectors, and find its noise and its errors."""
-    assert start.vectors is not None
+def fit_symmetrically(
+    given: ScaledPencil, start: Start, labels: Array
+) -> PencilEstimate:
+    """Do the same for Hermitian slices, with one side, and with clusters' labels."""
+    return _fit_with_levels(given, start, partial(_descend_on_one_side, labels))
+
+
+def _fit_with_levels(
+    given: ScaledPencil,
+    start: Start,
+    descent: Callable[[Array, Start, NoiseStop], _Fit],
+) -> PencilEstimate:
     count, size, _ = given.entries.shape
-    homogeneous = start.homogeneous
-    sides = [start.divisor @ start.vectors, np.linalg.inv(start.vectors).T]
-    slices = given.entries.astype(np.result_type(given.entries, homogeneous, *sides))
-
+    freedom = (count - 2) * size * (size - 1)
     # Each slice's noise, as a share of the largest, is given or is found in turns.
     # With three slices the residual has one direction, and cannot part their levels.
-    if given.user_levels is None:
-        shares = np.ones(count)
-        reweightings = _MOST_REWEIGHTINGS if count > 3 else 0
-    else:
+    if given.has_user_levels:
         shares = given.user_levels / given.user_levels.max()
         reweightings = 0
-    freedom = (count - 2) * size * (size - 1)
-    optimizer = GaussNewton(verbosity=0, tolerance=_TOLERANCE)
+    else:
+        shares = np.ones(count)
+        reweightings = _MOST_REWEIGHTINGS if count > 3 else 0
     for turn in range(reweightings + 1):
-        weighted = slices / shares[:, None, None]
-        factors = [homogeneous / shares[:, None], *sides]
-        result, model = descend(
-            optimizer, partial(CPModel, weighted), factors, stop=NoiseStop(freedom)
+        weighted_start = start._replace(homogeneous=start.homogeneous / shares[:, None])
+        fit = descent(
+            given.entries / shares[:, None, None], weighted_start, NoiseStop(freedom)
         )
-        homogeneous = model.point[0] * shares[:, None]
-        sides = model.point[1:]
-        if turn == reweightings or not result.converged:
+        start = fit.end._replace(homogeneous=fit.end.homogeneous * shares[:, None])
+        if turn == reweightings or fit.status is not Status.CONVERGED:
             break
-        new_shares = _shares_from_residual(model, weighted, shares)
+        new_shares = _shares_from_residual(fit, shares)
         if new_shares is None:
             break
         shares = new_shares
 
-    if given.user_levels is not None and given.stated_noise is not None:
+    if given.stated_noise is not None:
         level = given.user_levels.max() if given.stated_noise > 0 else 0.0
     else:
-        level = (model.cost / freedom) ** 0.5 if freedom else np.nan
-    levels = np.maximum(level, EPS * np.abs(slices).mean()) * shares
-    return start._replace(
-        homogeneous=homogeneous,
-        vectors=np.linalg.inv(sides[1].T),
-        levels=levels,
-        errors=partial(_errors, model, levels),
-        status=result.status,
+        level = (fit.energies.sum() / freedom) ** 0.5 if freedom else np.nan
+    levels = np.maximum(level, EPS * np.abs(given.entries).mean()) * shares
+    errors = partial(fit.errors, levels)
+    return PencilEstimate(
+        start.homogeneous,
+        start.vectors,
+        levels,
+        errors,
+        Method.TWO_SIDED,
+        status=fit.status,
     )
 
 
-def looks_white(
-    given: ScaledSlices, start: PencilEstimate, fitted: PencilEstimate
-) -> bool:
+def _descend_on_both_sides(slices: Array, start: Start, stop: NoiseStop) -> _Fit:
+    factors = [start.homogeneous, start.left, np.linalg.inv(start.vectors).T]
+    slices = slices.astype(np.result_type(slices, *factors), copy=False)
+    optimizer = GaussNewton(verbosity=0, tolerance=_TOLERANCE)
+    result, model = descend(optimizer, partial(CPModel, slices), factors, stop=stop)
+    homogeneous, left, right = model.point
+    return _Fit(
+        Start(homogeneous, left, np.linalg.inv(right.T)),
+        result.status,
+        energies=squared_modulus(full_tensor(model.point) - slices).sum(axis=(1, 2)),
+        errors=partial(_errors, model),
+    )
+
+
+def _descend_on_one_side(
+    labels: Array, slices: Array, start: Start, stop: NoiseStop
+) -> _Fit:
+    optimizer = GaussNewton(verbosity=0, tolerance=_TOLERANCE)
+    linearize = partial(SymmetricModel, slices, labels)
+    result, model = descend(optimizer, linearize, start.left, stop=stop)
+    return _Fit(
+        Start(model.homogeneous, model.point, adjoint(np.linalg.inv(model.point))),
+        result.status,
+        energies=squared_modulus(model.residual).sum(axis=(1, 2)),
+        errors=model.errors,
+    )
+
+
+def looks_white(given: ScaledPencil, start: Start, fitted: PencilEstimate) -> bool:
     """Compare the likelihood of white noise with that of noise in the eigenbasis.
 
     Noise that follows the gains of the rows and the columns is nearer the second. It
@@ -141,11 +148,16 @@ def looks_white(
     return bool(modal.freedom * against_white <= _WHITE_DEVIANCE)
 
 
-def rayleigh_quotients(given: ScaledSlices, start: PencilEstimate) -> PencilEstimate:
-    """Return two-sided quotients, with errors from the noise beside them."""
+def rayleigh_quotients(
+    given: ScaledPencil, start: Start, levels: Array
+) -> PencilEstimate:
+    """Return two-sided quotients, with errors from the noise beside them.
+
+    The noise ``levels``, (N + 1,), are only passed on.
+    """
     modal = _modal(given, start)
     count, size = modal.homogeneous.shape
-    shares = np.ones(count) if given.user_levels is None else given.user_levels
+    shares = given.user_levels if given.has_user_levels else np.ones(count)
     rest = modal.rest(modal.white(shares))
     variances = rest.diagonal * diagonal_variances(rest.ratios)
     quotients = modal.quotients
@@ -153,31 +165,27 @@ def rayleigh_quotients(given: ScaledSlices, start: PencilEstimate) -> PencilEsti
     errors = np.sqrt(variances[:-1] + squared_modulus(eigenvalues) * variances[-1])
     # Each error rests on one row and one column, and gets Student's 95% interval.
     errors *= stdtrit(modal.freedom / size, 0.975) / 1.96
-    return start._replace(
-        homogeneous=quotients,
-        errors=partial(np.asarray, errors),
-        method=Method.QUOTIENTS,
+    return PencilEstimate(
+        quotients, start.vectors, levels, partial(np.asarray, errors), Method.QUOTIENTS
     )
 
 
-def _modal(given: ScaledSlices, estimate: PencilEstimate) -> ModalSlices:
-    assert estimate.vectors is not None
-    labels = np.arange(len(estimate.vectors))
+def _modal(given: ScaledPencil, start: Start) -> ModalSlices:
+    labels = np.arange(len(start.vectors))
     return ModalSlices(
-        given.entries, estimate.homogeneous, estimate.vectors, labels, is_pencil=True
+        given.entries, start.homogeneous, start.vectors, labels, is_pencil=True
     )
 
 
-def _shares_from_residual(
-    model: CPModel, weighted: Array, shares: Array
-) -> Array | None:
-    """Return better shares of the noise, (N + 1,), or None if one level will do."""
-    energies = squared_modulus(full_tensor(model.point) - weighted).sum(axis=(1, 2))
-    freedoms = _freedoms(model.point[0])
-    are_equal = np.ptp(shares) == 0
-    if are_equal and not verdicts.are_uneven(energies, freedoms, FALSELY_UNEVEN):
+def _shares_from_residual(fit: _Fit, shares: Array) -> Array | None:
+    """Return better shares of the noise, (N + 1,), or None if these will do."""
+    freedoms = _freedoms(fit.end.homogeneous)
+    if (
+        not verdicts.are_uneven(fit.energies, freedoms, FALSELY_UNEVEN)
+        and np.ptp(shares) == 0
+    ):
         return None
-    shares = shares * np.sqrt(energies / freedoms)
+    shares = shares * np.sqrt(fit.energies / freedoms)
     return np.maximum(shares / shares.max(), 1 / _WIDEST_RATIO)
 
 
