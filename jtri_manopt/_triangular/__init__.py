@@ -33,6 +33,7 @@ from jtri_manopt._triangular.noise import (
 from jtri_manopt._triangular.scaling import (
     LEAST_SHARE,
     equalize,
+    least_unrelated_level,
     scale,
 )
 from jtri_manopt._triangular.schur_model import SchurModel

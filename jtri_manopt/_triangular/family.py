@@ -42,6 +42,8 @@ class Scaling(NamedTuple):
         return graded_orthonormal_factor(self.balance[:, None] * point)
 
 
+# From this size on, the Hermitian model was the faster on lagged covariances.
+_LEAST_HERMITIAN = 4
 # Its ones broadcast to any count and size.
 _UNSCALED = Scaling(np.ones(1), np.ones(1))
 
@@ -128,9 +130,11 @@ class Family:
     def linearize(self, point: Array) -> SchurModel:
         """Return the `Linearization` at an orthonormal point, (d, d), unchecked."""
         point = point.astype(self.stack.dtype, copy=False)
-        model: type[SchurModel] = DenseSchurModel
-        if not is_small(self.stack):
-            model = HermitianModel if self.is_hermitian else SchurModel
+        model: type[SchurModel] = (
+            DenseSchurModel if is_small(self.stack) else SchurModel
+        )
+        if self.size >= _LEAST_HERMITIAN and self.is_hermitian:
+            model = HermitianModel
         return model(self.stack, point, self.scale, 2 * EPS * self.norm)
 
     def linearize_partly(self, point: Array) -> PartialModel:

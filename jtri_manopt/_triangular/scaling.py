@@ -98,6 +98,13 @@ def equalize(family: Family) -> Family:
     )
 
 
+def least_unrelated_level(size: int) -> float:
+    """Return the `relative_noise_levels` below which a matrix holds a signal."""
+    # Unrelated matrices have the level 1 for large d. This is its lower χ² limit.
+    freedom = size * (size - 1)
+    return min(0.5, (chdtri(freedom, 1 - FALSE_ALARM) / freedom) ** 0.5)
+
+
 def _log_noise(family: Family) -> float:
     """Return the log of the commutators' typical variance, in the matrices' units."""
     level = family.commutator_noise.likelihood_level or 1e-300
@@ -148,10 +155,7 @@ def _deserved_log_shares(matrices: Array, rounding: Array, log_shares: Array) ->
     """
     size = matrices.shape[1]
     levels = relative_noise_levels(matrices, rounding)
-    # Unrelated matrices have the level 1 for large d. This is its lower χ² limit.
-    freedom = size * (size - 1)
-    chance = min(0.5, (chdtri(freedom, 1 - FALSE_ALARM) / freedom) ** 0.5)
-    has_signal = levels < chance
+    has_signal = levels < least_unrelated_level(size)
     if not has_signal.any():
         # Commutators say nothing of the noise in a family that is only triangular.
         # Give its matrices one size, but for those that may be the others' rounding.

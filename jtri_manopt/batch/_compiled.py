@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jtri_manopt._base.linalg import Array, adjoint, leading_phases, read_only
-from jtri_manopt._triangular import ROUNDING
+from jtri_manopt._triangular import EVEN, ROUNDING, least_unrelated_level
 from jtri_manopt.batch._evidence import Evidence, FitEvidence, Judge
 from jtri_manopt.batch._kernel import blocks
 
@@ -36,6 +36,10 @@ def eig_parts(matrices: Array, precision: float, output: str) -> Iterator[Part]:
     """Yield the eigendecompositions that stand."""
     _, count, size, _ = matrices.shape
     freedom = (count - 1) * math.comb(size, 2)
+    units = np.ones((len(matrices), count, 1))
+    if count == 2:
+        units[..., 0] = _units_of_pairs(matrices)
+        matrices = matrices / units[..., None]
     for indices, points, diagonals, facts in _passes(matrices, precision, output):
         judge, given = Judge(facts, count, size, precision), matrices[indices]
         vectors, values = points.copy(), np.empty_like(diagonals)
@@ -60,12 +64,41 @@ def eig_parts(matrices: Array, precision: float, output: str) -> Iterator[Part]:
         stands = judge.is_simple() & judge.accepts_fit(fit, shares, copies)
         vectors = vectors[stands]
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+        own_units = units[indices[stands]]
+        errors = noise[stands, None, None] * np.sqrt(gains[stands])
         fields = {
-            "eigenvalues": values[stands],
+            "eigenvalues": values[stands] * own_units,
             "eigenvectors": vectors / (lengths * leading_phases(vectors)[:, None]),
-            "standard_errors": noise[stands, None, None] * np.sqrt(gains[stands]),
+            "standard_errors": errors * own_units,
         }
         yield Part(indices[stands], fields)
+
+
+def _units_of_pairs(pairs: Array) -> Array:
+    """Return the powers of two, (K, 2), by which `equalize` would divide each matrix.
+
+    The commutator of two matrices cannot tell whose noise it shows. So if they differ
+    much in size, and both hold a signal, they are given one size.
+    """
+    size = pairs.shape[-1]
+    units = np.ones(pairs.shape[:2])
+    stored = np.linalg.norm(pairs, axis=(2, 3))
+    uneven = np.flatnonzero(stored.max(axis=1) >= EVEN * stored.min(axis=1))
+    traceless = pairs[uneven]
+    diagonals = np.einsum("knii->kni", traceless)
+    diagonals -= diagonals.mean(axis=2, keepdims=True)
+    norms = np.linalg.norm(traceless, axis=(2, 3))
+    first, second = (traceless / norms[..., None, None]).swapaxes(0, 1)
+    levels = (
+        np.linalg.norm(first @ second - second @ first, axis=(1, 2)) * (size / 2) ** 0.5
+    )
+
+    shares = norms / norms.max(axis=1, keepdims=True)
+    is_scaled = (levels < least_unrelated_level(size)) & (
+        EVEN * shares.min(axis=1) <= 1
+    )
+    units[uneven[is_scaled]] = np.exp2(np.log2(shares[is_scaled]).round())
+    return units
 
 
 def _passes(

@@ -123,9 +123,11 @@ class Judge:
         # The most that noise gives a double eigenvalue, defective or not.
         reach = self._count**0.5 + 0.6 * RESOLVED
         is_noise = self._commutator <= verdicts.UNEXPLAINED * self.variance
+        # A pair has been given the units that the general solver would give it.
+        is_of_one_size = (facts.largest < EVEN**2 * facts.smallest) | (self._count == 2)
         return (
             (facts.separation > reach**2 * variance)
-            & (self._commutes | (facts.largest < EVEN**2 * facts.smallest))
+            & (self._commutes | is_of_one_size)
             & (
                 self._commutes
                 | is_noise

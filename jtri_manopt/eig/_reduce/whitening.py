@@ -5,13 +5,20 @@ from functools import partial
 
 import numpy as np
 
-from jtri_manopt._base.linalg import TINY, Array, adjoint, safe_norm, squared_modulus
+from jtri_manopt._base.linalg import (
+    TINY,
+    Array,
+    adjoint,
+    cluster_means,
+    safe_norm,
+    squared_modulus,
+)
 from jtri_manopt._direct import are_hermitian, entry_errors
 from jtri_manopt._triangular import ROUNDING, Family, invert_upper
 from jtri_manopt.eig._fields import noise_fields, unit_columns
 from jtri_manopt.eig._reduce.reduction import Reduction, in_given_coordinates
 from jtri_manopt.eig._request import Request
-from jtri_manopt.eig._result import EigResult
+from jtri_manopt.eig._result import EigResult, labels_of
 
 # The shares of the noise that a fit may spread. The last stands for even noise.
 _SPREAD_SHARES = np.array([1e-3, 1e-2, 0.1, 1, 1e3])
@@ -86,6 +93,8 @@ class Whitening(Reduction):
             noise["noise_levels"][:, None], noise["b_noise_level"] * inner.eigenvalues
         )
         errors *= lengths**2 * (1 if np.iscomplexobj(given.matrices) else 2**0.5)
+        # A cluster's mean is spoilt by its worst member.
+        errors = np.sqrt(cluster_means(errors**2, labels_of(inner)))
         return replace(result, _errors=partial(np.asarray, errors))
 
     def with_orthogonal_vectors(self, result: EigResult) -> EigResult:
