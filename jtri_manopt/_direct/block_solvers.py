@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jtri_manopt._base.linalg import (
-    EPS,
     Array,
     adjoint,
     cluster_means,
@@ -19,7 +18,7 @@ from jtri_manopt._direct.commutators import (
     regular_mixture,
 )
 from jtri_manopt._direct.form import Form, all_coupled
-from jtri_manopt._direct.slices import DEVIATES, OVERSTATED, Slices
+from jtri_manopt._direct.slices import OVERSTATED, Slices
 from jtri_manopt._direct.spectrum import find_spectrum
 from jtri_manopt._triangular import (
     EXACT,
@@ -110,9 +109,6 @@ def solve_noncommuting(
     family = Family(slices.entries[:-1])
     if not family.commutator_noise.is_exactly_nilpotent:
         return None
-    # Quotients of a pencil, or single precision, have more than the usual rounding.
-    share = np.linalg.norm(slices.errors[:-1]) / np.linalg.norm(family.matrices)
-    family = family.replace(precision=max(share - ROUNDING / DEVIATES, EPS))
     model = _exact_fit(family, rng)
     if model is None:
         return None

@@ -14,16 +14,23 @@ from jtri_manopt._base.linalg import (
 from jtri_manopt._base.status import Status
 from jtri_manopt._direct.check import Check
 from jtri_manopt._direct.slices import Slices
-from jtri_manopt._direct.solution import DirectSolution, residual_limits
-from jtri_manopt._triangular import EVEN, Family, stacks, triangular_eigenvectors
+from jtri_manopt._direct.solution import (
+    LARGEST_TO_MEND,
+    DirectSolution,
+    residual_limits,
+)
+from jtri_manopt._triangular import (
+    EVEN,
+    RESOLVED,
+    Family,
+    stacks,
+    triangular_eigenvectors,
+)
 from jtri_manopt.solve import Runner
 
 # Quotients whose errors are below this share of the largest eigenvalue are within a
 # digit of the diagonals. Found by trial, on planted families.
 _WORTH_POLISHING = 1e-13
-# Above this size a polish takes 30 times as long as the quotients. It is then kept for
-# input that has only rounding: Katsura's system, which has more, gained under a digit.
-_LARGEST_NOISY = 50
 # A quotient has the least residual for its vector, so a truer value may have more.
 _RESIDUAL_MARGIN = 4
 
@@ -38,7 +45,7 @@ def has_lost_digits(solution: DirectSolution, slices: Slices, scaled: Family) ->
         return False
     if solution.reason is not None or solution.has_repeats:
         return False
-    if solution.is_noisy and slices.size > _LARGEST_NOISY:
+    if solution.is_noisy and slices.size > LARGEST_TO_MEND:
         return False
     largest = np.abs(solution.eigenvalues).max(axis=1, keepdims=True)
     if not (solution.errors > _WORTH_POLISHING * largest).any():
@@ -65,7 +72,7 @@ def polished(
     diagonals = stacks.diagonals(model.rotated)
     values = scaled.diagonals(model.point) * scaled.scaling.factors[:, None]
     # In a stiff family the quotients know more of the small values than a fit does.
-    if not (np.abs(values - solution.eigenvalues) <= 2 * solution.errors).all():
+    if not (np.abs(values - solution.eigenvalues) <= RESOLVED * solution.errors).all():
         return None
 
     coordinates = triangular_eigenvectors(model.rotated, squared_gaps(diagonals))

@@ -23,8 +23,10 @@ _ALLOWED = 4
 # Errors this many times as large as ten roundings are noise. Exact products of a few
 # matrices were seen to stay below it, and white noise of 1e-13 to be above it.
 _NOISY_EXCESS = 10
-# Commutators miss the errors that the matrices share. By trial on Katsura's system,
-# whose residuals are 11 times what they explain, and stay twice that after any remedy.
+# Above this size, mending and polishing take 30 times as long as solving. Noisy input
+# is then spared them, and its residuals get this margin for errors that the commutators
+# miss. By trial on Katsura's system, which needs 11, and which they gain under a digit.
+LARGEST_TO_MEND = 50
 _UNSEEN_NOISE = 16
 # A block's own estimate of its noise can be far off, and excuses no more than this.
 _LARGEST_RESIDUAL = 0.02
@@ -115,7 +117,8 @@ def checked_solution(
     excess = max(blocks.noise_excess, _ALLOWED * relative / limits.min())
     is_noisy = excess > _NOISY_EXCESS
     tolerances = limits * excess
-    if is_noisy and relative <= EXACT and slices.is_standard:
+    is_large_family = slices.is_standard and slices.size > LARGEST_TO_MEND
+    if is_noisy and is_large_family and relative <= EXACT:
         tolerances = tolerances * _UNSEEN_NOISE
     tolerances = np.minimum(tolerances, max(_ALLOWED * relative, _LARGEST_RESIDUAL))
 

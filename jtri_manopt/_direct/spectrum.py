@@ -17,6 +17,10 @@ from jtri_manopt._direct.lapack import eigenpairs
 from jtri_manopt._direct.slices import Slices
 from jtri_manopt._triangular import ROUNDING
 
+# A mixture leans towards the direction in which the values differ most. They differ by
+# no more than this many times as much in all directions together.
+_WIDEST_SPREAD = 30
+
 
 def find_spectrum(given: Slices, rng: np.random.Generator) -> Form:
     """Return the form of commuting slices.
@@ -41,7 +45,8 @@ def find_spectrum(given: Slices, rng: np.random.Generator) -> Form:
         mean = weights @ single.eigenvalues[:, :1]
         distances = chordal_distances(mean, mixture.eigenvalues[0])
         if is_diagonal or (distances <= radii).all():
-            return single._replace(unmerged=form.eigenvalues).in_units(units)
+            unmerged = _members(single, form, mixture, weights)
+            return single._replace(unmerged=unmerged).in_units(units)
 
     # Values that the mixture leaves in doubt are solved again, on their own scale.
     parts = []
@@ -58,6 +63,19 @@ def find_spectrum(given: Slices, rng: np.random.Generator) -> Form:
     if np.isrealobj(slices.entries) and not form.right.imag.any():
         form = form.real()
     return form.in_units(units)
+
+
+def _members(single: Form, apart: Form, mixture: Form, weights: Array) -> Array:
+    """Return the values, (N, d), that LAPACK gives what may be one eigenvalue.
+
+    They are those of the mixture's vectors. But a mixture of Jordan blocks can have
+    vectors that suit no other matrix, and then only its own values count.
+    """
+    offsets = mixture.eigenvalues - weights @ single.eigenvalues
+    spread = np.linalg.norm(apart.eigenvalues - single.eigenvalues, axis=0)
+    is_common = spread <= _WIDEST_SPREAD * np.abs(offsets).max()
+    along_mixture = single.eigenvalues + weights.conj()[:, None] * offsets
+    return np.where(is_common, apart.eigenvalues, along_mixture)
 
 
 def _is_noisy(slices: Slices) -> bool:

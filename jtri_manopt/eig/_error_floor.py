@@ -15,15 +15,17 @@ from jtri_manopt._base.linalg import EPS, Array, binary_scale, squared_modulus
 from jtri_manopt._direct import homogeneous
 from jtri_manopt.eig._modal import ModalSlices, Rest, diagonal_variances
 from jtri_manopt.eig._request import Request
-from jtri_manopt.eig._result import EigResult, labels_of
+from jtri_manopt.eig._result import EigResult, Method, labels_of
 
 # The next three were found by trial, on 1,500 hard noisy families and pencils.
 # White noise is ruled out if relative noise lowers the deviance by this much.
 _CLEARLY = 6.0
 # Relative noise of a larger variance is misfit.
 _MOST_RELATIVE_VARIANCE = 0.05**2
-# The floor is itself an estimate, and should not raise errors that are right.
-_MARGIN = 1.5
+# The floor is itself an estimate, so it replaces only errors this far below it.
+_MARGIN = 3.0
+# The errors of exact input rest on commutators, which show the noise more roughly.
+_EXACT_MARGIN = 1.5
 # The misfit of a model's surplus modes says little about its true ones. So a value gets
 # at most this many times the noise in its own row and column. By trial on such models.
 _MOST_OVER_OWN = 30.0
@@ -54,7 +56,8 @@ def _raised_errors(
             floor = units * _floor(given, sizes, units, result, is_pencil=is_pencil)
         except np.linalg.LinAlgError:  # The vectors are dependent.
             return errors
-        errors = np.where(floor / _MARGIN > errors, floor / _MARGIN, errors)
+        margin = _EXACT_MARGIN if Method(result.method) is Method.EXACT else _MARGIN
+        errors = np.where(floor > margin * errors, floor, errors)
     if is_pencil:
         errors = _widened_near_infinity(errors, result.eigenvalues, units)
     return errors

@@ -145,11 +145,15 @@ def stopping_criterion(status: Status, iterations: int, seconds: float) -> str:
 
 
 class Step(NamedTuple):
-    """An accepted step: where it led, its length, and the costs it evaluated."""
+    """An accepted step: where it led, its length, and the costs it evaluated.
+
+    A round of quasi-Newton steps counts as one, and has that many ``parts``.
+    """
 
     model: Linearization
     size: float
     evaluations: int
+    parts: int = 1
 
 
 class Method(NamedTuple):
@@ -267,7 +271,7 @@ def descend(
     if not np.isfinite(step.model.cost):
         raise ValueError(f"the cost at the initial point is {step.model.cost}")
     start, steps = step.model.point, method.steps(step.model, method.tolerance, stop)
-    costs = []
+    costs = [step.model.cost]
     iteration, evaluations, status = 0, 1, None
     while status is None:
         model = step.model
@@ -278,7 +282,6 @@ def descend(
         pymanopt_private.add_log_entry(optimizer, **vars(state))
         stop_requests = [asks_to_stop(callback, state) for callback in callbacks]
         is_flat = state.gradient_norm < options["min_gradient_norm"]
-        costs.append(model.cost)
         if is_flat or stop.is_reached(costs) or has_converged(model, method.tolerance):
             status = Status.CONVERGED
         elif any(stop_requests):
@@ -298,6 +301,8 @@ def descend(
         else:
             step, iteration = following, iteration + 1
             evaluations += step.evaluations
+            # A round's whole gain is put down to its last part.
+            costs += [costs[-1]] * (step.parts - 1) + [step.model.cost]
     seconds = time.perf_counter() - began
     criterion = stopping_criterion(status, iteration, seconds)
     if options["verbosity"] >= 1:

@@ -60,7 +60,8 @@ def quasi_newton_steps(model: Linearization, tolerance: float) -> Iterator[Step]
             else:  # The cost is concave here, so the past steps mislead.
                 secants.clear()
         if path.any():
-            yield Step(model, squared_norm(path) ** 0.5 * model.step_unit, evaluations)
+            length = squared_norm(path) ** 0.5 * model.step_unit
+            yield Step(model, length, evaluations, parts=_ROUND if is_moving else 1)
 
 
 def _inverse_hessian(
