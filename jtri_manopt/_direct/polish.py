@@ -26,6 +26,7 @@ from jtri_manopt._triangular import (
     stacks,
     triangular_eigenvectors,
 )
+from jtri_manopt.optimizers import propose, slope
 from jtri_manopt.solve import Runner
 
 # Quotients whose errors are below this share of the largest eigenvalue are within a
@@ -39,7 +40,8 @@ def has_lost_digits(solution: DirectSolution, slices: Slices, scaled: Family) ->
     """Test for a dense commuting family of simple eigenvalues with large errors.
 
     A triangularization would spread the rounding of large entries over zeros and small
-    ones. So most entries of the ``scaled`` family must be of one size.
+    ones. So most entries of the ``scaled`` family must be of one size, or have
+    noise above that rounding.
     """
     if slices.count == 1 or not slices.is_standard or solution.is_definite:
         return False
@@ -50,10 +52,11 @@ def has_lost_digits(solution: DirectSolution, slices: Slices, scaled: Family) ->
     largest = np.abs(solution.eigenvalues).max(axis=1, keepdims=True)
     if not (solution.errors > _WORTH_POLISHING * largest).any():
         return False
+    noise = scaled.commutator_noise
     sizes = np.abs(scaled.stack)
-    return bool(
-        np.median(sizes) > np.mean(sizes**2) ** 0.5 / EVEN and sizes.any(axis=1).all()
-    )
+    is_of_one_size = np.median(sizes) > np.mean(sizes**2) ** 0.5 / EVEN
+    has_even_errors = is_of_one_size or noise.variance_if_commuting > noise.rounding
+    return bool(has_even_errors and sizes.any(axis=1).all())
 
 
 @np.errstate(all="ignore")
@@ -69,6 +72,10 @@ def polished(
     balance = scaled.scaling.balance[:, None]
     start = graded_orthonormal_factor(solution.vectors / balance)
     model = Runner().polish(scaled, start).model
+    # A run ends at the level of rounding, but one more step can still gain a digit.
+    if slope(model).any():
+        further = model.move(propose(model, 0.0, 0.1, second_order=False).step)
+        model = further if further.cost < model.cost else model
     diagonals = stacks.diagonals(model.rotated)
     values = scaled.diagonals(model.point) * scaled.scaling.factors[:, None]
     # In a stiff family the quotients know more of the small values than a fit does.

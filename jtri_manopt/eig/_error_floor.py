@@ -23,9 +23,9 @@ _CLEARLY = 6.0
 # Relative noise of a larger variance is misfit.
 _MOST_RELATIVE_VARIANCE = 0.05**2
 # The floor is itself an estimate, so it replaces only errors this far below it.
-_MARGIN = 3.0
+_MARGIN = 4.5
 # The errors of exact input rest on commutators, which show the noise more roughly.
-_EXACT_MARGIN = 1.5
+_EXACT_MARGIN = 2.0
 # The misfit of a model's surplus modes says little about its true ones. So a value gets
 # at most this many times the noise in its own row and column. By trial on such models.
 _MOST_OVER_OWN = 30.0
