@@ -1,13 +1,20 @@
-"""Problems estimated from noisy signals, built as their users build them.
+"""Problems estimated from noisy signals: ``python -m benchmarks.signals [SEEDS]``.
 
-Each function takes a generator, and returns a `Measured`.
+Each kind takes a generator, and builds a `Measured` as its users would.
 """
 
+import sys
+import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from threadpoolctl import threadpool_limits
 
+import jtri_manopt as jt
 from benchmarks import applications, kinds
+from benchmarks.common import print_table
 
 
 class Measured(NamedTuple):
@@ -108,3 +115,72 @@ def uneven_gains(rng, size=4, count=4, spread=10, noise=1e-3):
     columns = rng.permutation(np.geomspace(1, spread, size))
     slices *= np.outer(rows, columns)
     return Measured(slices[:-1], values[:-1] / values[-1], {"b": slices[-1]})
+
+
+KINDS = {
+    "modal analysis, order 12 for 6 poles": surplus_modes,
+    "the same, order 30": partial(surplus_modes, order=30),
+    "ESPRIT, close sources at 12 dB": close_sources,
+    "ESPRIT, sources far apart": partial(close_sources, gap=0.12),
+    "DMD": mode_decomposition,
+    "Prony, with the true sigma": tones,
+    "three sources over a flat bulk": spikes,
+    "three short epochs": regimes,
+    "a pencil with uneven gains": uneven_gains,
+}
+
+
+def nearest_columns(found, expected):
+    """Return the column of ``found``, (N, d), for each of ``expected``, (N, k)."""
+    distances = np.abs(found[:, None] - expected[..., None]).max(axis=0)
+    return linear_sum_assignment(distances**2)[1]
+
+
+def rival(case, rng):
+    """Divide by B, within any given rank, and take the five-line Rayleigh quotients."""
+    matrices = case.matrices
+    if "b" in case.options:
+        left, values, right = np.linalg.svd(case.options["b"])
+        rank = case.options.get("rank", len(values))
+        projected = left[:, :rank].conj().T @ matrices @ right[:rank].conj().T
+        matrices = projected / values[:rank, None]
+    return applications.rayleigh_quotients(matrices, rng)
+
+
+def row(name, kind, seeds):
+    """Return the medians and the shares for one kind."""
+    ratios, covered, merged, withheld = [], [], [], []
+    for seed in range(seeds):
+        rng = np.random.default_rng(seed)
+        case = kind(rng)
+        result = jt.joint_eig(case.matrices, **case.options)
+        ours = nearest_columns(result.eigenvalues, case.eigenvalues)
+        errors = np.abs(result.eigenvalues[:, ours] - case.eigenvalues)
+        theirs = rival(case, rng)
+        theirs = theirs[:, nearest_columns(theirs, case.eigenvalues)]
+        ratios.append(
+            np.linalg.norm(theirs - case.eigenvalues) / np.linalg.norm(errors)
+        )
+        covered.append(np.mean(errors < 1.96 * result.standard_errors[:, ours]))
+        repeats = [c.indices for c in result.clusters if c.multiplicity > 1]
+        merged.append(any(np.isin(ours, indices).any() for indices in repeats))
+        withheld.append(result.eigenvectors is None)
+    return {
+        "problem": name,
+        "the rival's error ÷ ours": np.median(ratios),
+        "95% intervals cover": f"{np.mean(covered):.0%}",
+        "falsely averaged": f"{np.mean(merged):.0%}",
+        "vectors withheld": f"{np.mean(withheld):.0%}",
+    }
+
+
+def main(seeds=100):
+    """Print the table."""
+    rows = [row(name, kind, seeds) for name, kind in KINDS.items()]
+    print_table(f"Problems from noisy signals, {seeds} seeds of each", rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jt.ConvergenceWarning)
+    with threadpool_limits(1):
+        main(*map(int, sys.argv[1:]))

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.io
 
 from jtri_manopt._base.linalg import Array, binary_scale, matching
+from jtri_manopt._base.status import advised
 from jtri_manopt.certificates import Bound
 from jtri_manopt.eig import EigResult
 from jtri_manopt.solve import SchurResult
@@ -36,7 +37,7 @@ def report(result: SchurResult, eig: EigResult | None, arrays: dict[str, Any]) -
         f"Relative residual: {result.relative_residual:.3g}",
         f"Cost: {result.cost:.6g}",
         f"Status: {result.status} after {result.iterations} Gauss-Newton "
-        f"iterations: {result.status.message}",
+        f"iterations: {advised(result.status, ['max_time'])}",
         *(_bound_lines(b, result.eigenvalues) for b in result.certificates.values()),
     ]
     if any(bound.estimated for bound in result.certificates.values()):

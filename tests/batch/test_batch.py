@@ -191,3 +191,16 @@ def test_mapped_over_a_dask_array_on_a_local_cluster(monkeypatch):
         ).compute()
     assert {call.args[0] for call in lookup.call_args_list} <= {"127.0.0.1"}
     assert_array_equal(found, jt.batch.joint_eig(stacks).eigenvalues)
+
+
+def test_pairs_of_very_different_sizes_stay_in_the_kernel():
+    stacks = planted(50, 3, 2, 1e-5)[0] * np.c_[[1, 1e-6]][..., None]
+    many = jt.batch.joint_eig(stacks)
+    assert many.compiled.mean() > 0.9
+    for matrices, values, errors in zip(
+        stacks[:10], many.eigenvalues, many.standard_errors, strict=False
+    ):
+        single = jt.joint_eig(matrices, order=values)
+        assert (abs(values - single.eigenvalues) < errors).all()
+        # The two may round the ratio of the sizes to different powers of two.
+        assert (abs(np.log2(errors / single.standard_errors)) < 1).all()

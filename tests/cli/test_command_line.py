@@ -137,3 +137,37 @@ def test_what_was_read_is_printed_before_the_solve(tmp_path, capsys, monkeypatch
     printed = capsys.readouterr().out
     assert "noise.npy" in printed
     assert "do not commute" in printed
+
+
+def test_no_merge_keeps_a_repeat_apart(tmp_path):
+    noise = 1e-6 * np.random.default_rng(0).normal(size=(2, 3, 3))
+    np.save(
+        tmp_path / "a.npy", np.array([np.diag([1, 1, 2]), np.diag([3, 3, 1])]) + noise
+    )
+    counts = []
+    for flags in ([], ["--no-merge"]):
+        main(
+            [
+                str(tmp_path / "a.npy"),
+                "--eig",
+                "--output",
+                str(tmp_path / "b.npz"),
+                *flags,
+            ]
+        )
+        with np.load(tmp_path / "b.npz") as stored:
+            counts.append(len(np.unique(stored["eig_eigenvalues"][0])))
+    assert counts == [2, 3]
+
+
+def test_max_time_ends_the_run_with_its_status(capsys):
+    assert main(["--eig", "--max-time", "0"]) == 3
+    assert capsys.readouterr().out.count("max-time") == 2
+    assert main(["--eig", "--max-time", "1000", "--no", "1e-3"]) == 0
+
+
+@pytest.mark.parametrize("flags", [["--max-time", "nan"], ["--no-merge"]], ids=str)
+def test_flags_that_make_no_sense_are_refused(flags, capsys):
+    with pytest.raises(SystemExit):
+        main(flags)
+    assert flags[0] in capsys.readouterr().err.splitlines()[-1]

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracles import eigenvalue_error
 
 import jtri_manopt as jt
-from benchmarks import composed, composer, kinds, noise_sweep
+from benchmarks import composed, composer, kinds, noise_sweep, signals
 from benchmarks.common import matching
 
 
@@ -175,3 +176,79 @@ def test_a_pair_whose_eigenvalues_have_no_digits_still_gets_common_vectors():
 def test_commutators_that_vanish_wherever_the_noise_reaches():
     blocks = "direct_sum", ("coordinate_units", ("diagonal", 3)), ("cycle", 6), 0, False
     assert composed.misses(composer.build(blocks, 2, 5334))[0] == []
+
+
+@pytest.mark.parametrize("condition", [3, 30])
+def test_pencils_with_noise_in_the_last_digits(condition):
+    found = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        values = np.vstack([rng.normal(size=(3, 6)), rng.uniform(1, 2, 6)])
+        slices = (
+            kinds.basis(rng, 6, condition) * values[:, None] @ kinds.basis(rng, 6, 3)
+        )
+        slices += 1e-13 * abs(slices).max() * rng.normal(size=slices.shape)
+        found.append(
+            scores(jt.joint_eig(slices[:-1], b=slices[-1]), values[:-1] / values[-1])
+        )
+    assert np.mean(np.array(found) < 1.96) > 0.85
+
+
+def errors_beside_dividing(matrices, b, expected):
+    results = jt.joint_eig(matrices, b=b), jt.joint_eig(np.linalg.solve(b, matrices))
+    return [eigenvalue_error(each.eigenvalues, expected) for each in results]
+
+
+@pytest.mark.parametrize("spread", [5, 15, 100])
+def test_noise_that_follows_the_gains_of_rows_and_columns(spread):
+    errors, found = [], []
+    for seed in range(12):
+        matrices, values, options = signals.uneven_gains(
+            np.random.default_rng(seed), spread=spread
+        )
+        errors.append(errors_beside_dividing(matrices, options["b"], values))
+        found.append(scores(jt.joint_eig(matrices, **options), values))
+    ours, dividing = np.mean(errors, axis=0)
+    assert ours < 1.15 * dividing
+    assert np.mean(np.array(found) < 1.96) > 0.85
+
+
+def test_stored_pencils_with_gains(shared_file):
+    stored = np.load(shared_file("noisy_cases.npz"))
+    parts = [stored[f"gains.{name}"] for name in ("matrices", "b", "eigenvalues")]
+    ours, dividing = np.mean([*map(errors_beside_dividing, *parts)], axis=0)
+    assert ours < 1.2 * dividing
+
+
+@pytest.mark.parametrize("described", ["equal weights", "weights", "replicates"])
+def test_a_stiff_family_in_single_precision_keeps_its_digits(described):
+    rng = np.random.default_rng(0)
+    clean, _, values = noise_sweep.stiff(rng, 6)
+    replicates = [noise_sweep.float32(rng, clean, 1e-7) for _ in range(5)]
+    options = {
+        "equal weights": {"weights": np.ones(3)},
+        "weights": {"weights": [1, 2, 3]},
+        "replicates": {"replicates": replicates, "resampling": "bootstrap"},
+    }[described]
+    result = jt.joint_eig(
+        clean.astype(np.float32), order=lambda v: -abs(v[0]), **options
+    )
+    assert_allclose(result.eigenvalues, values, rtol=1e-6)
+    assert (result.standard_errors < 1e-3 * abs(values)).all()
+
+
+def test_the_floor_raises_errors_that_relative_noise_makes_too_small():
+    worst = []
+    for seed in range(20):
+        case = signals.close_sources(np.random.default_rng(seed))
+        worst.append(scores(jt.joint_eig(case.matrices), case.eigenvalues).max())
+    assert np.mean(np.array(worst) > 10) <= 0.15
+
+
+def test_a_value_that_may_be_infinite_has_no_finite_error():
+    rng = np.random.default_rng(0)
+    values = np.array([[1, 2, 3, 1], [2, -1, 1, 1], [1, 1, 1, 1e-9]])
+    slices = kinds.basis(rng, 4, 3) * values[:, None] @ kinds.basis(rng, 4, 3)
+    slices += 1e-5 * rng.normal(size=slices.shape)
+    result = jt.joint_eig(slices[:-1], b=slices[-1], order=lambda value: abs(value[0]))
+    assert np.isfinite(result.standard_errors).tolist() == [[1, 1, 1, 0]] * 2

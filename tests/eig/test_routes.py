@@ -42,3 +42,19 @@ def test_the_grading_of_one_matrix_is_balanced_alone(unit):
     result = jt.joint_eig([np.kron(graded, np.eye(3)), np.kron(np.eye(8), plain)])
     expected = [np.repeat(roots, 3), np.tile([-(2**0.5), 0, 2**0.5], 8)]
     assert eigenvalue_error(result.eigenvalues, expected, "matrix") < 1e-10
+
+
+@pytest.mark.parametrize("solve", [jt.joint_eig, jt.joint_schur])
+@pytest.mark.parametrize("condition", [1e4, 1e6])
+@pytest.mark.parametrize("seed", range(3))
+def test_dense_exact_families_are_polished(solve, condition, seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(3, 8))
+    matrices = kinds.similar(kinds.basis(rng, 8, condition), values)
+    assert eigenvalue_error(solve(matrices).eigenvalues, values) < 2e-15 * condition
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_triangular_family_keeps_its_digits_under_noise_in_the_last_ones(seed):
+    matrices, values = families.triangularizable(10, 3, 3e-12, seed)
+    assert eigenvalue_error(jt.joint_eig(matrices).eigenvalues, values) < 1e-11
