@@ -89,9 +89,9 @@ class GaussNewton(Descent):
     fails. When a large residual makes progress slow, the exact Hessian replaces
     ``JᵀJ``, if the linearization has it.
 
-    On a `JointTriangularization` that is not small, limited-memory BFGS steps come
-    first if the matrices are Hermitian, or while the cost is above 0.5% of their
-    squared norm. They need no inner iteration, and ten of them count as one iteration.
+    On a `JointTriangularization`, limited-memory BFGS steps come first if the matrices
+    are Hermitian, or while they are large and the cost is above 0.5% of their squared
+    norm. They need no inner iteration, and ten of them count as one iteration.
     Gauss-Newton then finishes, and judges convergence.
 
     Parameters
