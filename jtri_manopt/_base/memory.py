@@ -10,7 +10,7 @@ _ALWAYS_FITS = 2**26
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # The least peaks in benchmarks.speed, in copies of the input: for a triangularization,
 # a fit of the eigenvalues, exact input and a noisy pencil. Then more single matrices.
-SCHUR_COPIES, FIT_COPIES, EXACT_COPIES, PENCIL_COPIES = 4, 9, 13, 14
+SCHUR_COPIES, FIT_COPIES, EXACT_COPIES, PENCIL_COPIES = 4, 9, 13, 19
 _WORK_MATRICES = 20
 
 

@@ -7,7 +7,7 @@ Start reading at `method`.
 from jtri_manopt._direct.commutators import SINGULAR
 from jtri_manopt._direct.diagnosis import Diagnosis, diagnose_family, diagnose_pencil
 from jtri_manopt._direct.form import homogeneous
-from jtri_manopt._direct.method import solve_directly
+from jtri_manopt._direct.method import solve_directly, solve_repeats
 from jtri_manopt._direct.slices import (
     DEVIATES,
     OVERSTATED,

@@ -28,8 +28,8 @@ class Diagnosis(NamedTuple):
     ----------
     given : Family
         The matrices, with ``B`` last if it is a pencil.
-    scaled : Family
-        A family after `scale`; a pencil as it is.
+    scaled : Family or None
+        A family after `scale`. A pencil has none.
     slices : Slices
         The given matrices, with each entry's rounding error.
     noise : EntryNoise
@@ -48,7 +48,7 @@ class Diagnosis(NamedTuple):
     """
 
     given: Family
-    scaled: Family
+    scaled: Family | None
     slices: Slices
     noise: EntryNoise
     units: Array
@@ -124,7 +124,7 @@ def diagnose_pencil(
     sizes = binary_scale(given.matrices, axis=(1, 2))[:, None]
     return Diagnosis(
         given,
-        given,
+        None,
         slices,
         noise,
         units=sizes[:-1] / sizes[-1],

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from jtri_manopt._base.linalg import EPS, adjoint, binary_scale
+from jtri_manopt._base.reasons import commutes
 from jtri_manopt._base.status import Status
 from jtri_manopt._direct.block_solvers import (
     Balance,
@@ -17,12 +18,15 @@ from jtri_manopt._direct.block_solvers import (
     solve_noncommuting,
 )
 from jtri_manopt._direct.blocks import Blocks, solve_by_blocks
+from jtri_manopt._direct.commutators import entry_noise, has_nilpotent_commutators
 from jtri_manopt._direct.diagnosis import Diagnosis
 from jtri_manopt._direct.polish import has_lost_digits, polished
-from jtri_manopt._direct.slices import OVERSTATED, Slices
+from jtri_manopt._direct.slices import OVERSTATED, Slices, entry_errors
 from jtri_manopt._direct.solution import DirectSolution, checked_solution
-from jtri_manopt._triangular import EXACT, averaging
+from jtri_manopt._triangular import EXACT, Family, averaging
 
+# Under more noise than this share of the largest entry, distinct values pass for one.
+_SMALL_NOISE = 1e-4
 # A pair this near the real axis, for the matrix's size, has only three sure digits.
 _NEARLY_REAL = 2e3 * EPS
 # Entries up to this size can be multiplied in pairs and summed without overflow.
@@ -63,8 +67,9 @@ def solve_directly(
 
     # 4. A joint triangularization from that solution, if its eigenvectors are so
     #    ill-conditioned that its Rayleigh quotients have lost digits.
-    if has_lost_digits(solution, diagnosis.slices, diagnosis.scaled):
-        better = polished(solution, diagnosis.slices, diagnosis.scaled)
+    scaled = diagnosis.scaled
+    if scaled is not None and has_lost_digits(solution, scaled):
+        better = polished(solution, diagnosis.slices, scaled)
         if better is not None:
             return better
     return solution
@@ -85,6 +90,38 @@ def _solve_block(
     if solved is None and block.is_standard:
         solved = solve_noncommuting(block, balance, rng)
     return solved
+
+
+@np.errstate(all="ignore")
+def solve_repeats(
+    given: Family, stated_noise: float | None, output: str, rng: np.random.Generator
+) -> DirectSolution | None:
+    """Make one more attempt for a pencil: small white noise, and a repeated eigenvalue.
+
+    Without a repeat a fit is more accurate, so then there is no solution.
+    """
+    slices = Slices(given.matrices, entry_errors(given, stated_noise))
+    normalized, _ = slices.normalized()
+    noise = entry_noise(normalized) if slices.count > 1 else None
+    level = normalized.errors.max() if noise is None else noise.even
+    if level > _SMALL_NOISE:
+        return None
+    if noise is not None and has_nilpotent_commutators(normalized):
+        return None
+
+    # Each block then finds the white noise, as it is allowed that much.
+    solution = _solve(slices, rng, is_definite=False, relative=level)
+    if solution is None or not (solution.has_repeats and commutes(solution.reason)):
+        return None
+    if not _is_usable(solution, slices, output):
+        return None
+    # Noise hides all small singular values of B, so distinct huge values pass for inf.
+    if np.count_nonzero(np.isinf(solution.eigenvalues[0])) > 1:
+        return None
+    # Few distinct eigenvalues hide noise from the commutators, but not from residuals.
+    residual = np.sqrt(np.mean(solution.residuals**2) / given.size)
+    shown_level = residual * normalized.norms.mean()
+    return solution._replace(errors=solution.errors * max(shown_level / level, 1))
 
 
 # Overflow and division by zero leave values that the check does not pass.
@@ -130,10 +167,11 @@ def _under_relative_noise(
     )
     if solution is None:
         return None
-    # What looks like noise may be a failure to commute, which must merge no values.
-    if diagnosis.is_triangularizable and noise.level > EXACT and solution.has_repeats:
-        return None
     errors = np.hypot(solution.errors, noise.even * diagnosis.units)
+    # What looks like noise may be a failure to commute, which must blur no values.
+    may_not_commute = diagnosis.is_triangularizable and noise.level > EXACT
+    if may_not_commute and not averaging.are_apart(solution.eigenvalues, errors):
+        return None
     return solution._replace(errors=errors)
 
 
@@ -169,17 +207,17 @@ def _is_usable(solution: DirectSolution, slices: Slices, output: str) -> bool:
         return False
     if solution.relative > EXACT and solution.status is not Status.CONVERGED:
         return False
-    if slices.count == 1 or not solution.has_repeats:  # No fit would know better.
-        return True
-    return _merges_are_bounded(solution, slices)
+    # Only noise makes a merge doubtful. Within rounding, a fit would know no better.
+    is_doubtful = solution.is_noisy and commutes(solution.reason)
+    return not is_doubtful or _repeats_are_tight(solution, slices)
 
 
 @np.errstate(all="ignore")
-def _merges_are_bounded(solution: DirectSolution, slices: Slices) -> bool:
+def _repeats_are_tight(solution: DirectSolution, slices: Slices) -> bool:
     """Test that averaging has lost little, whatever the truth is.
 
     Values that are tiny for their matrices look like a Jordan block in any one of them,
-    and only a fit can tell. So a large norm is no excuse here, nor is a noisy ring.
+    and only a fit can tell. So a large norm is no excuse here, nor is a ring.
     """
     is_finite = np.isfinite(solution.eigenvalues[0])
     labels = solution.labels[is_finite]
@@ -187,8 +225,6 @@ def _merges_are_bounded(solution: DirectSolution, slices: Slices) -> bool:
     for label in np.flatnonzero(np.bincount(labels) > 1):
         members = np.flatnonzero(labels == label)
         magnitude = float(np.linalg.norm(values[:, members].mean(axis=1)))
-        if averaging.is_tight(values, members, magnitude):
-            continue
-        if solution.is_noisy or not averaging.is_ring(values, members):
+        if not averaging.is_tight(values, members, magnitude):
             return False
     return True

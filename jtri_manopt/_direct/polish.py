@@ -36,18 +36,18 @@ _WORTH_POLISHING = 1e-13
 _RESIDUAL_MARGIN = 4
 
 
-def has_lost_digits(solution: DirectSolution, slices: Slices, scaled: Family) -> bool:
+def has_lost_digits(solution: DirectSolution, scaled: Family) -> bool:
     """Test for a dense commuting family of simple eigenvalues with large errors.
 
     A triangularization would spread the rounding of large entries over zeros and small
     ones. So most entries of the ``scaled`` family must be of one size, or have
     noise above that rounding.
     """
-    if slices.count == 1 or not slices.is_standard or solution.is_definite:
+    if scaled.count == 1 or solution.is_definite:
         return False
     if solution.reason is not None or solution.has_repeats:
         return False
-    if solution.is_noisy and slices.size > LARGEST_TO_MEND:
+    if solution.is_noisy and scaled.size > LARGEST_TO_MEND:
         return False
     largest = np.abs(solution.eigenvalues).max(axis=1, keepdims=True)
     if not (solution.errors > _WORTH_POLISHING * largest).any():

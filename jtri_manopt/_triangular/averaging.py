@@ -16,6 +16,17 @@ _TIGHT = 0.03
 _ROUND = 0.5
 
 
+def are_apart(values: Array, radii: Array) -> bool:
+    """Test whether each two finite columns, (N, d), have disjoint discs in some row."""
+    is_finite = np.isfinite(values[0])
+    values = values[:, is_finite]
+    radii = radii[:, is_finite]
+    is_apart = np.eye(values.shape[1], dtype=bool)
+    for row, own_radii in zip(values, radii, strict=True):
+        is_apart |= np.abs(row[:, None] - row) > own_radii[:, None] + own_radii
+    return bool(is_apart.all())
+
+
 def is_tight(values: Array, members: Array, magnitude: float) -> bool:
     """Test whether their mean moves no member far, for the distance to the rest.
 

@@ -55,8 +55,10 @@ def report_family(
     return _result(request, solution, vectors, span, backward_errors, levels)
 
 
-def report_pencil(request: Request, solution: DirectSolution) -> EigResult:
-    """Return the result for a pencil."""
+def report_pencil(
+    request: Request, solution: DirectSolution, method: Method | None = None
+) -> EigResult:
+    """Return the result for a pencil; by default the noise names the ``method``."""
     given = request.given
     eigenvalues = solution.eigenvalues
     vectors = unit_columns(solution.vectors)
@@ -78,7 +80,7 @@ def report_pencil(request: Request, solution: DirectSolution) -> EigResult:
             backward_errors = np.sqrt(energy_in_the_way(rotated))
     typical_entries = safe_norm(given.matrices / given.size, axis=(1, 2))
     levels = max(EPS, np.median(backward_errors)) * typical_entries
-    return _result(request, solution, vectors, span, backward_errors, levels)
+    return _result(request, solution, vectors, span, backward_errors, levels, method)
 
 
 def _result(
@@ -88,6 +90,7 @@ def _result(
     span: Span,
     backward_errors: Array,
     levels: Array,
+    method: Method | None = None,
 ) -> EigResult:
     """Fill in the result. ``span`` serves the clusters that lack eigenvectors."""
     given = request.given
@@ -119,7 +122,8 @@ def _result(
     if np.isnan(noise["noise"]):
         standard_errors = np.where(np.isinf(eigenvalues), np.inf, np.nan)
 
-    method = Method.EXACT if solution.relative <= EXACT else Method.RELATIVE
+    if method is None:
+        method = Method.EXACT if solution.relative <= EXACT else Method.RELATIVE
     # For a moderate condition number they are the least-squares fit, to rounding.
     may_refine = options.refine and method is Method.EXACT and reason is None
     return EigResult(

@@ -12,8 +12,7 @@ from jtri_manopt._base.linalg import (
     safe_norm,
     squared_modulus,
 )
-from jtri_manopt._triangular import RESOLVED, Family, shifted_svd, stacks
-from jtri_manopt.eig._result import EigResult
+from jtri_manopt._triangular import Family, shifted_svd, stacks
 
 
 def noise_fields(
@@ -38,17 +37,6 @@ def noise_fields(
         noise = estimated(common, freedom or 1)
         matrix_levels = estimated(matrix_levels, freedom or 1)
     return {"noise": noise, "noise_levels": matrix_levels, "b_noise_level": b_level}
-
-
-def are_resolved(result: EigResult) -> bool:
-    """Test whether each two finite eigenvalues differ by many standard errors."""
-    is_finite = np.isfinite(result.eigenvalues[0])
-    values = result.eigenvalues[:, is_finite]
-    errors = result.standard_errors[:, is_finite]
-    gaps = np.abs(values[:, None] - values[..., None])
-    is_apart = (gaps > RESOLVED / 2 * (errors[:, None] + errors[..., None])).any(axis=0)
-    np.fill_diagonal(is_apart, val=True)
-    return bool(is_apart.all())
 
 
 def unit_columns(vectors: Array) -> Array:

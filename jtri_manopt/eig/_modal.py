@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtri_manopt._base.linalg import TINY, Array, adjoint, squared_modulus
+from jtri_manopt._base.linalg import TINY, Array, adjoint, squared_gaps, squared_modulus
 
 # The rows are taken a few at a time, so that work arrays have about this many entries.
 _WORK_ENTRIES = 2**15
@@ -171,6 +171,17 @@ def diagonal_variances(off_diagonal: Array) -> Array:
         rows = variances @ (1 / columns) / (size - 1)
         columns = (1 / rows) @ variances / (size - 1)
     return rows * columns
+
+
+def have_strayed(values: Array, start: Array) -> Array:
+    """Mark the columns, (d,), that have moved farther than to the next of the start's.
+
+    Rayleigh quotients can do so where their vectors are nearly parallel. They then say
+    nothing of the eigenvalue that they began at.
+    """
+    gaps = squared_gaps(start)
+    gaps[gaps == 0] = np.inf  # The members of a cluster are not each other's next.
+    return ~(squared_modulus(values - start).sum(axis=0) <= gaps.min(axis=0))
 
 
 def _projector_gram(columns: Array, rows: Array) -> Array:

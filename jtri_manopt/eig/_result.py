@@ -27,6 +27,7 @@ class Method(enum.Enum):
 
     EXACT = "Rayleigh quotients of exact data"
     RELATIVE = "Rayleigh quotients, as the noise is relative to each entry"
+    REPEATS = "Rayleigh quotients, averaged over each repeat"
     DIAGONALS = "triangular diagonals"
     UNITARY = "least squares, with a unitary basis"
     QUOTIENTS = "Rayleigh quotients, as the noise is not white"

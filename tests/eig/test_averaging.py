@@ -159,3 +159,14 @@ def test_values_far_below_the_norm_are_not_taken_for_a_jordan_block(seed):
     matrices += 1e-13 * abs(matrices).max() * rng.normal(size=matrices.shape)
     for solve in (jt.joint_schur, jt.joint_eig):
         assert eigenvalue_error(solve(matrices).eigenvalues, values) < 0.01
+
+
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize("noise", [1e-10, 1e-5])
+def test_quotients_do_not_run_off_from_an_unmerged_jordan_block(size, noise):
+    shift = np.eye(size, k=1)
+    clean = np.array([np.eye(size) + 2 * shift, 2 * np.eye(size) + 3 * shift])
+    for seed in range(10):
+        noisy = clean + noise * np.random.default_rng(seed).normal(size=clean.shape)
+        found = jt.joint_eig(noisy, merge=False).eigenvalues
+        assert abs(found - [[1], [2]]).max() < 5 * noise**0.5

@@ -125,3 +125,22 @@ def test_only_the_ratios_of_the_weights_matter():
         jt.joint_eig(matrices, b=b, weights=[w, w, 2 * w]) for w in (1, 1e10)
     )
     assert_allclose(first.standard_errors, second.standard_errors, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_pencil_whose_b_has_a_row_and_a_column_of_zeros(seed):
+    rng = np.random.default_rng(seed)
+    values = np.vstack([rng.normal(size=(2, 6)), np.ones(6)])
+    finite = slices(values, seed) + 1e-6 * rng.normal(size=(3, 6, 6))
+    corners = [2, 3, 0]
+    *matrices, b = map(scipy.linalg.block_diag, finite, corners)
+    matrices += 1e-6 * rng.normal(size=(2, 7, 7))
+    result = jt.joint_eig(matrices, b=b, order=lambda value: abs(value[0]))
+    assert np.isinf(result.eigenvalues[:, -1]).all()
+    assert eigenvalue_error(result.eigenvalues[:, :-1], values[:-1]) < 1e-5
+
+
+def test_the_identity_for_b_beside_ill_conditioned_vectors():
+    truth = jt.GroundTruth.random(6, 3, 1e4, 0)
+    found = jt.joint_eig(truth.matrices, b=np.eye(6)).eigenvalues
+    assert eigenvalue_error(found, truth.eigenvalues) < 1e-9

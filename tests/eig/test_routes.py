@@ -11,6 +11,18 @@ from benchmarks import kinds
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_a_pencil_with_a_repeat_and_little_noise_is_not_divided(seed):
+    rng = np.random.default_rng(seed)
+    matrices, values = families.repeated([3, 2, 1], 2, 0, seed)
+    b = kinds.basis(rng, 6, 3)
+    slices = np.array([*(b @ matrices), b]) + 1e-9 * rng.normal(size=(3, 6, 6))
+    result = jt.joint_eig(slices[:-1], b=slices[-1])
+    assert result.method == "Rayleigh quotients, averaged over each repeat"
+    assert sorted(each.multiplicity for each in result.clusters) == [1, 2, 3]
+    assert eigenvalue_error(result.eigenvalues, values) < 3e-8
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_a_block_that_does_not_commute_is_fitted_on_its_own_scale(seed):
     large, large_values = families.triangularizable(4, 3, 0, seed)
     small, small_values = families.triangularizable(3, 3, 0, seed + 10)

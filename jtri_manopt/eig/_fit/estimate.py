@@ -17,7 +17,7 @@ from jtri_manopt.eig._fit.eigen_model import DENSE_SIZE, EigenModel
 from jtri_manopt.eig._fit.noise_model import NoiseModel
 from jtri_manopt.eig._fit.probes import probed_gains
 from jtri_manopt.eig._fit.structure import Structure
-from jtri_manopt.eig._modal import diagonal_variances
+from jtri_manopt.eig._modal import diagonal_variances, have_strayed
 from jtri_manopt.eig._result import Method
 from jtri_manopt.optimizers import GaussNewton, NoiseStop, descend
 from jtri_manopt.solve import Run
@@ -78,9 +78,14 @@ def estimate_eigenvalues(
     if structure.is_normal:
         return _from_unitary_basis(run, structure)
     if method is Method.QUOTIENTS:
-        return _from_quotients(run.family, noise, structure)
+        return _from_quotients(run, noise, structure)
     if method is Method.LEAST_SQUARES:
-        return _from_least_squares(run.family, structure)
+        fitted = _from_least_squares(run.family, structure)
+        # An unmerged Jordan block has no eigenbasis, so the search for one goes astray.
+        shown = run.family.commutator_noise.variance_if_commuting
+        limit = verdicts.UNEXPLAINED * max(noise.upper_variance, shown)
+        if not fitted.residual_variance > limit:
+            return fitted
     return _from_diagonals(run, noise, structure)
 
 
@@ -147,18 +152,22 @@ def _is_white_in_eigenbasis(run: Run, noise: NoiseModel, structure: Structure) -
     return bool(np.median(limits / gains) > 1)
 
 
-def _from_quotients(
-    family: Family, noise: NoiseModel, structure: Structure
-) -> Estimate:
+def _from_quotients(run: Run, noise: NoiseModel, structure: Structure) -> Estimate:
     """Take two-sided Rayleigh quotients, after one correction of the vectors."""
+    stack = run.family.stack
     labels = structure.labels
-    basis = Eigenbasis(family.stack, structure.vectors)
-    gains = _quotient_variances(basis, labels) / noise.upper_variance
-    basis = Eigenbasis(family.stack, basis.corrected(labels))
+    first = Eigenbasis(stack, structure.vectors)
+    gains = _quotient_variances(first, labels) / noise.upper_variance
+    second = Eigenbasis(stack, first.corrected(labels))
+    quotients = cluster_means(second.eigenvalues, labels)
+    diagonals = cluster_means(stacks.diagonals(run.model.rotated), labels)
+    has_strayed = have_strayed(quotients, diagonals)
+    if has_strayed.all():
+        return _from_diagonals(run, noise, structure)
     return Estimate(
         Method.QUOTIENTS,
-        cluster_means(basis.eigenvalues, labels),
-        basis.corrected(labels),
+        np.where(has_strayed, diagonals, quotients),
+        np.where(has_strayed, first.vectors, second.corrected(labels)),
         noise.upper_variance,
         partial(np.asarray, gains),
     )

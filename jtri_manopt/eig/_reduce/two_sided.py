@@ -12,7 +12,7 @@ from jtri_manopt._base.status import Status
 from jtri_manopt._triangular import verdicts
 from jtri_manopt.eig._fit.noise_model import FALSELY_UNEVEN
 from jtri_manopt.eig._fit.probes import probed_gains
-from jtri_manopt.eig._modal import ModalSlices, diagonal_variances
+from jtri_manopt.eig._modal import ModalSlices, diagonal_variances, have_strayed
 from jtri_manopt.eig._reduce.scaled_pencil import PencilEstimate, ScaledPencil, Start
 from jtri_manopt.eig._reduce.symmetric_model import SymmetricModel
 from jtri_manopt.eig._result import Method
@@ -148,6 +148,7 @@ def looks_white(given: ScaledPencil, start: Start, fitted: PencilEstimate) -> bo
     return bool(modal.freedom * against_white <= _WHITE_DEVIANCE)
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # An eigenvalue may be inf.
 def rayleigh_quotients(
     given: ScaledPencil, start: Start, levels: Array
 ) -> PencilEstimate:
@@ -160,7 +161,8 @@ def rayleigh_quotients(
     shares = given.user_levels if given.has_user_levels else np.ones(count)
     rest = modal.rest(modal.white(shares))
     variances = rest.diagonal * diagonal_variances(rest.ratios)
-    quotients = modal.quotients
+    has_strayed = have_strayed(modal.quotients, modal.homogeneous)
+    quotients = np.where(has_strayed, modal.homogeneous, modal.quotients)
     eigenvalues = quotients[:-1] / quotients[-1]
     errors = np.sqrt(variances[:-1] + squared_modulus(eigenvalues) * variances[-1])
     # Each error rests on one row and one column, and gets Student's 95% interval.
