@@ -23,7 +23,7 @@ from jtri_manopt._direct.diagnosis import Diagnosis
 from jtri_manopt._direct.polish import has_lost_digits, polished
 from jtri_manopt._direct.slices import OVERSTATED, Slices, entry_errors
 from jtri_manopt._direct.solution import DirectSolution, checked_solution
-from jtri_manopt._triangular import EXACT, Family, averaging
+from jtri_manopt._triangular import EXACT, RESOLVED, Family, averaging
 
 # Under more noise than this share of the largest entry, distinct values pass for one.
 _SMALL_NOISE = 1e-4
@@ -208,8 +208,15 @@ def _is_usable(solution: DirectSolution, slices: Slices, output: str) -> bool:
     if solution.relative > EXACT and solution.status is not Status.CONVERGED:
         return False
     # Only noise makes a merge doubtful. Within rounding, a fit would know no better.
-    is_doubtful = solution.is_noisy and commutes(solution.reason)
-    return not is_doubtful or _repeats_are_tight(solution, slices)
+    if not (solution.is_noisy and commutes(solution.reason)):
+        return True
+    # Beside a Jordan block, values that are not resolved are blocks that were missed.
+    if solution.reason is not None:
+        firsts = np.unique(solution.labels, return_index=True)[1]
+        radii = RESOLVED / 2 * solution.errors[:, firsts]
+        if not averaging.are_apart(solution.eigenvalues[:, firsts], radii):
+            return False
+    return _repeats_are_tight(solution, slices)
 
 
 @np.errstate(all="ignore")

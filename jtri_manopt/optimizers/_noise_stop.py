@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-# The share of the cost's standard deviation that is not worth gaining. By trial on hard
-# noisy families: a whole one was hardly faster, and stopped on more plateaus.
-_NEGLIGIBLE = 0.1
+# The share of the cost's standard deviation that is not worth gaining. By trial in
+# benchmarks.hard_inputs: 0.1 left 2% of the calls slow, and 0.4 stopped on plateaus.
+_NEGLIGIBLE = 0.25
 # One step can gain little by chance, so this many are judged together.
 _STEPS = 3
 

@@ -7,7 +7,7 @@ import scipy.linalg
 from oracles import eigenvalue_error
 
 import jtri_manopt as jt
-from benchmarks import kinds
+from benchmarks import hard_inputs, kinds
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -70,3 +70,10 @@ def test_dense_exact_families_are_polished(solve, condition, seed):
 def test_a_triangular_family_keeps_its_digits_under_noise_in_the_last_ones(seed):
     matrices, values = families.triangularizable(10, 3, 3e-12, seed)
     assert eigenvalue_error(jt.joint_eig(matrices).eigenvalues, values) < 1e-11
+
+
+@pytest.mark.parametrize(("size", "seed"), [(12, 1), (24, 2)])
+def test_a_pencil_whose_jordan_blocks_are_found_in_part_is_divided(size, seed):
+    kind = hard_inputs.pencil_with_multiple_roots
+    matrices, b, values = hard_inputs.noisy_input(kind, size, 1e-10, seed)
+    assert eigenvalue_error(jt.joint_eig(matrices, b=b).eigenvalues, values) < 1e-7
