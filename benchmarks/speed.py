@@ -242,6 +242,7 @@ def large_residual():
         "a simulated EEG": lambda rng: lagged_covariances(simulated_eeg(rng)),
         "56 resonances": lambda rng: lagged_covariances(resonances(rng, 56)),
         "20 resonances": lambda rng: lagged_covariances(resonances(rng, 20, 1000)),
+        "8 resonances": lambda rng: lagged_covariances(resonances(rng, 8, 1000)),
         "JADE": lambda rng: cumulant_matrices(rng.laplace(size=(16, 1500))),
         "unrelated, symmetric": partial(unrelated, size=40, count=5, is_symmetric=True),
         "unrelated": partial(unrelated, size=40, count=3),

@@ -213,7 +213,7 @@ def _is_usable(solution: DirectSolution, slices: Slices, output: str) -> bool:
     # Beside a Jordan block, values that are not resolved are blocks that were missed.
     if solution.reason is not None:
         firsts = np.unique(solution.labels, return_index=True)[1]
-        radii = RESOLVED / 2 * solution.errors[:, firsts]
+        radii = OVERSTATED * RESOLVED / 2 * solution.errors[:, firsts]
         if not averaging.are_apart(solution.eigenvalues[:, firsts], radii):
             return False
     return _repeats_are_tight(solution, slices)
