@@ -1,7 +1,7 @@
 """Small dense linear algebra that every layer uses."""
 
 import math
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -160,6 +160,28 @@ def ridged_cholesky(matrix: Array, shift: float) -> Array:
         if not failed:
             return factor
     raise FloatingPointError("a normal matrix has overflowed")
+
+
+class DampedFactors:
+    """The `ridged_cholesky` factors of one semidefinite matrix, for any damping."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix = matrix
+
+    @cached_property
+    def undamped(self) -> Array:
+        """The upper factor without damping, which is asked for often."""
+        return self._factor(0.0)
+
+    def solve(self, vector: Array, damping: float) -> Array:
+        """Solve with ``matrix + damping·I``."""
+        return cholesky_solve(
+            self._factor(damping) if damping else self.undamped, vector
+        )
+
+    def _factor(self, damping: float) -> Array:
+        # The shift is also all that unknowns which have no effect get.
+        return ridged_cholesky(self._matrix, damping + 1e-200)
 
 
 def cholesky_solve(factor: Array, right_side: Array) -> Array:

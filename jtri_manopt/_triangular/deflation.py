@@ -6,6 +6,7 @@ know which. So we split off one common eigenvector at a time.
 
 import numpy as np
 
+from jtri_manopt._base.deadline import is_overdue
 from jtri_manopt._base.linalg import (
     EPS,
     Array,
@@ -22,7 +23,7 @@ _POLISHING_STEPS = 5
 
 
 def deflation_basis(stack: Array, rng: np.random.Generator) -> Array | None:
-    """Return a start, (d, d), or None if there is no first common eigenvector.
+    """Return a start, (d, d), or None if there is no common eigenvector, or no time.
 
     Errors grow from each vector to the next, so the work goes on from both ends:
     a common left eigenvector gives the last column instead of the first.
@@ -31,6 +32,8 @@ def deflation_basis(stack: Array, rng: np.random.Generator) -> Array | None:
     basis = np.eye(size, dtype=stack.dtype)
     first, last = 0, size
     while last - first > 1:
+        if is_overdue():
+            return None
         right, right_misfit = _common_eigenvector(stack, rng)
         transposed = np.ascontiguousarray(stack.conj().transpose(2, 1, 0))
         left, left_misfit = _common_eigenvector(transposed, rng)

@@ -5,6 +5,7 @@ be far too small. So the noise is measured again in the answer's own eigenbasis,
 as white and as relative to each entry, and every account that fits has its say.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +18,7 @@ from jtri_manopt.eig._modal import ModalSlices, Rest, diagonal_variances
 from jtri_manopt.eig._request import Request
 from jtri_manopt.eig._result import EigResult, Method, labels_of
 
-# The next three were found by trial, on 1,500 hard noisy families and pencils.
+# These were all found by trial, on 2,500 noisy families and pencils of many kinds.
 # White noise is ruled out if relative noise lowers the deviance by this much.
 _CLEARLY = 6.0
 # Relative noise of a larger variance is misfit.
@@ -44,69 +45,99 @@ def with_error_floor(request: Request, result: EigResult) -> EigResult:
 
 
 @np.errstate(all="ignore")
+def quotient_errors(slices: Array, result: EigResult) -> Array:
+    """Return a pencil's errors, (N, d), if its values were Rayleigh quotients.
+
+    They bound those of least squares, and take no iteration.
+    """
+    try:
+        view = _View(slices, result, is_pencil=True)
+    except np.linalg.LinAlgError:  # The vectors are dependent.
+        return np.full(result.eigenvalues.shape, np.inf)
+    of_rows = squared_modulus(view.modal.left).sum(axis=1)
+    return view.errors_from(view.levels[:, None] ** 2 * of_rows)
+
+
+class _View:
+    """The matrices, each at size 1, in the eigenbasis of a result that has vectors.
+
+    Attributes
+    ----------
+    modal : ModalSlices
+    levels : ndarray, shape (S,)
+        The noise that the result gives each slice, at that size.
+    """
+
+    def __init__(self, given: Array, result: EigResult, *, is_pencil: bool) -> None:
+        assert result.eigenvectors is not None
+        sizes = binary_scale(given, axis=(1, 2))
+        self._is_pencil = is_pencil
+        self._units = _units(given, is_pencil=is_pencil)
+        self._values = result.eigenvalues / self._units
+        levels = np.array(result.noise_levels, float)
+        if is_pencil:
+            levels = np.append(levels, result.b_noise_level or 0.0)
+        self.levels = np.fmax(levels / sizes, EPS)
+        self.modal = ModalSlices(
+            given / sizes[:, None, None],
+            np.vstack(homogeneous(self._values)) if is_pencil else self._values,
+            result.eigenvectors,
+            labels_of(result),
+            is_pencil=is_pencil,
+        )
+
+    def errors_from(self, variances: Array) -> Array:
+        """Take the modal diagonals' variances, (S, d), to the eigenvalues' errors."""
+        if self._is_pencil:
+            variances = variances[:-1] + squared_modulus(self._values) * variances[-1]
+            variances /= squared_modulus(self.modal.homogeneous[-1])
+        return self._units * np.sqrt(variances)
+
+
+def _units(given: Array, *, is_pencil: bool) -> Array:
+    """Return the typical size, (N, 1), of each matrix's eigenvalues."""
+    sizes = binary_scale(given, axis=(1, 2))[:, None]
+    return sizes[:-1] / sizes[-1] if is_pencil else sizes
+
+
+@np.errstate(all="ignore")
 def _raised_errors(
     given: Array, result: EigResult, *, is_pencil: bool, is_stated: bool
 ) -> Array:
-    sizes = binary_scale(given, axis=(1, 2))
-    units = sizes[:-1, None] / sizes[-1] if is_pencil else sizes[:, None]
     errors = result.standard_errors
     has_rest = len(result.eigenvalues) > 1 and len(result.clusters) > 1
     if has_rest and result.eigenvectors is not None and not is_stated:
-        try:
-            floor = units * _floor(given, sizes, units, result, is_pencil=is_pencil)
-        except np.linalg.LinAlgError:  # The vectors are dependent.
-            return errors
-        margin = _EXACT_MARGIN if Method(result.method) is Method.EXACT else _MARGIN
-        errors = np.where(floor > margin * errors, floor, errors)
+        with suppress(np.linalg.LinAlgError):  # Dependent vectors give no floor.
+            floor = _floor(_View(given, result, is_pencil=is_pencil), result)
+            is_exact = Method(result.method) is Method.EXACT
+            margin = _EXACT_MARGIN if is_exact else _MARGIN
+            errors = np.where(floor > margin * errors, floor, errors)
     if is_pencil:
+        units = _units(given, is_pencil=True)
         errors = _widened_near_infinity(errors, result.eigenvalues, units)
     return errors
 
 
-def _floor(
-    given: Array, sizes: Array, units: Array, result: EigResult, *, is_pencil: bool
-) -> Array:
-    """Return the floor, (N, d), for the matrices divided by their ``sizes``."""
-    values = result.eigenvalues / units
-    assert result.eigenvectors is not None
-    slices = given / sizes[:, None, None]
-    levels = np.array(result.noise_levels, float)
-    if is_pencil:
-        levels = np.append(levels, result.b_noise_level or 0.0)
-    levels = np.fmax(levels / sizes, EPS)
-    modal = ModalSlices(
-        slices,
-        np.vstack(homogeneous(values)) if is_pencil else values,
-        result.eigenvectors,
-        labels_of(result),
-        is_pencil=is_pencil,
-    )
-
-    floor = np.zeros(values.shape)
-    accounts = _plausible_accounts(modal, levels)
-    if not accounts:
-        return floor
-    gains = modal.least_squares_gains()
+def _floor(view: _View, result: EigResult) -> Array:
+    """Return the floor, (N, d): the largest error under any account that fits."""
+    modal = view.modal
+    floor = np.zeros(result.eigenvalues.shape)
     misses = squared_modulus(modal.homogeneous - modal.quotients)
-    for rest in accounts:
+    for rest in _plausible_accounts(modal, view.levels):
         own_levels = diagonal_variances(rest.ratios)
-        variances = (
-            np.minimum(rest.level, _MOST_OVER_OWN**2 * own_levels) * rest.diagonal
-        )
+        levels = np.minimum(rest.level, _MOST_OVER_OWN**2 * own_levels)
+        of_quotients = levels * rest.diagonal
         # An answer that stays with the quotients has their variance. One that has left
         # them may be as good as least squares.
-        departure = (misses / variances).mean()
-        variances = variances * np.fmax(gains, 1 - 4 * departure)
-        if is_pencil:
-            variances = variances[:-1] + squared_modulus(values) * variances[-1]
-            variances /= squared_modulus(modal.homogeneous[-1])
-        floor = np.fmax(floor, np.sqrt(variances))
+        departure = (misses / of_quotients).mean()
+        shares = np.fmax(modal.least_squares_gains(), 1 - 4 * departure)
+        floor = np.fmax(floor, view.errors_from(shares * of_quotients))
+
     # A cluster's mean is known better than any of its members.
     for cluster in result.clusters:
         members = list(cluster.indices)
-        floor[:, members] = (
-            floor[:, members].min(axis=1, keepdims=True) / len(members) ** 0.5
-        )
+        best = floor[:, members].min(axis=1, keepdims=True)
+        floor[:, members] = best / len(members) ** 0.5
     # This takes 95% intervals from the normal distribution to Student's.
     return floor * stdtrit(modal.freedom, 0.975) / 1.96
 

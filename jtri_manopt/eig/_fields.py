@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jtri_manopt._base.deadline import is_overdue
 from jtri_manopt._base.estimates import estimated
 from jtri_manopt._base.linalg import (
     Array,
@@ -58,6 +59,8 @@ def backward_errors(
     errors = np.sqrt(squared_modulus(residuals).sum(axis=(0, 1)))
     errors[~vectors.any(axis=0)] = np.inf
     for index in np.flatnonzero(~(errors <= explained)):
+        if is_overdue():  # Each takes an SVD, and a run that was cut short needs many.
+            break
         residuals, best = shifted_svd(stack, values[:, index])
         errors[index] = residuals[-1]
         # Equal eigenvalues would all get the same vector.

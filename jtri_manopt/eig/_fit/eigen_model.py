@@ -16,8 +16,8 @@ from jtri_manopt._base import scipy_lapack
 from jtri_manopt._base.linalg import (
     EPS,
     Array,
+    DampedFactors,
     adjoint,
-    cholesky_solve,
     ridged_cholesky,
     squared_gaps,
     squared_modulus,
@@ -105,8 +105,7 @@ class EigenModel(Linearization):
 
     def precondition(self, vector: Array, damping: float) -> Array:
         if len(self.point) <= DENSE_SIZE:
-            factor = self._factor(damping) if damping else self._undamped_factor
-            return cholesky_solve(factor, vector.ravel()).reshape(vector.shape)
+            return self._factors.solve(vector.ravel(), damping).reshape(vector.shape)
         # Without its mixed terms JᵀJ is a Kronecker sum, which is right for the
         # conditioning. Its diagonal is right for the pairs with small gaps.
         left, right, sums, lengths, diagonal = self._kronecker_sum
@@ -144,7 +143,7 @@ class EigenModel(Linearization):
         mixing, values = np.linalg.qr(self.eigenvalues)
         rows = self._fit(self._overlaps) * self._gaps(values)[:, None]
         solved = scipy_lapack.solve_triangular(
-            self._undamped_factor, adjoint(rows.reshape(-1, rows.shape[2])), trans="C"
+            self._factors.undamped, adjoint(rows.reshape(-1, rows.shape[2])), trans="C"
         )
         solved = solved.T.conj().reshape(rows.shape).swapaxes(0, 1)
         covariances = solved @ adjoint(solved)
@@ -182,13 +181,9 @@ class EigenModel(Linearization):
         matrix *= adjoint(gaps) @ gaps
         return matrix
 
-    def _factor(self, damping: float) -> Array:
-        # The shift is also all that the entries which do not move get.
-        return ridged_cholesky(self._normal_matrix, damping + 1e-200)
-
     @cached_property
-    def _undamped_factor(self) -> Array:
-        return self._factor(0.0)
+    def _factors(self) -> DampedFactors:
+        return DampedFactors(self._normal_matrix)
 
     @cached_property
     def _grams(self) -> tuple[Array, Array, Array]:

@@ -14,8 +14,8 @@ from jtri_manopt._base import scipy_lapack
 from jtri_manopt._base.linalg import (
     EPS,
     Array,
+    DampedFactors,
     adjoint,
-    cholesky_solve,
     ridged_cholesky,
     squared_modulus,
     squared_norm,
@@ -83,9 +83,7 @@ class SymmetricModel(Linearization):
         return self._normal_matrix @ step
 
     def precondition(self, vector: Array, damping: float) -> Array:
-        return cholesky_solve(
-            self._factor(damping) if damping else self._undamped_factor, vector
-        )
+        return self._factors.solve(vector, damping)
 
     def is_within(self, margin: float, at_rest: bool = False) -> bool:
         return decrement(self) <= margin
@@ -115,7 +113,7 @@ class SymmetricModel(Linearization):
             :, self._columns
         ]
         solved = scipy_lapack.solve_triangular(
-            self._undamped_factor,
+            self._factors.undamped,
             responses.reshape(-1, len(self._columns)).T,
             trans="T",
         )
@@ -170,10 +168,6 @@ class SymmetricModel(Linearization):
         matrix *= weights.T @ weights
         return matrix
 
-    def _factor(self, damping: float) -> Array:
-        # The shift is also all that the unknowns which do not move get.
-        return ridged_cholesky(self._normal_matrix, damping + 1e-200)
-
     @cached_property
-    def _undamped_factor(self) -> Array:
-        return self._factor(0.0)
+    def _factors(self) -> DampedFactors:
+        return DampedFactors(self._normal_matrix)
