@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-# The share of the cost's standard deviation that is not worth gaining. By trial in
-# benchmarks.hard_inputs: 0.1 left 2% of the calls slow, and 0.4 stopped on plateaus.
-_NEGLIGIBLE = 0.25
+# The shares of the cost's standard deviation that are not worth gaining, found by trial
+# in benchmarks.hard_inputs. A triangularization only has to show the structure.
+_NEGLIGIBLE_IN_A_START = 0.25
+# A final fit puts its last gains into its most sensitive values. With the share above,
+# ill-conditioned families had up to twice the error.
+_NEGLIGIBLE_IN_A_FIT = 0.025
 # One step can gain little by chance, so this many are judged together.
 _STEPS = 3
 
@@ -19,12 +22,14 @@ class NoiseStop(NamedTuple):
 
     freedom: int
     least_cost: float = 0.0
+    is_final_fit: bool = False
 
     def negligible_gain(self, cost: float) -> float:
         """Return the decrease of this cost that would change no answer."""
         if self.freedom == 0:
             return 0.0
-        return _NEGLIGIBLE * max(cost, self.least_cost) * (2 / self.freedom) ** 0.5
+        share = _NEGLIGIBLE_IN_A_FIT if self.is_final_fit else _NEGLIGIBLE_IN_A_START
+        return share * max(cost, self.least_cost) * (2 / self.freedom) ** 0.5
 
     def is_reached(self, costs: Sequence[float]) -> bool:
         """Judge the costs at the start and after each step so far."""

@@ -182,3 +182,13 @@ def test_an_exact_triangular_pencil_takes_few_products(seed, products):
     slices, _ = cliffs.triangular_pencil(np.random.default_rng(seed), count=2)
     assert jt.joint_eig(slices[:-1], b=slices[-1]).backward_errors.max() < 0.01
     assert len(products) < 10_000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rule_costs_an_ill_conditioned_fit_no_accuracy(seed, monkeypatch):
+    truth = jt.GroundTruth.random(20, 2, 1000, 1e-5, rng=seed)
+    stopped = jt.joint_eig(truth.matrices, order=truth.eigenvalues).eigenvalues
+    monkeypatch.setattr(NoiseStop, "negligible_gain", lambda *_: 0.0)
+    full = jt.joint_eig(truth.matrices, order=truth.eigenvalues).eigenvalues
+    errors = [np.linalg.norm(each - truth.eigenvalues) for each in (stopped, full)]
+    assert errors[0] < 1.1 * errors[1]

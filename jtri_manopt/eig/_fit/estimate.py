@@ -189,7 +189,7 @@ def _from_least_squares(family: Family, structure: Structure) -> Estimate:
         verbosity=0, max_iterations=_MAX_ITERATIONS, tolerance=tolerance
     )
     linearize = partial(EigenModel, matrices, structure.labels)
-    stop = NoiseStop(2 * family.freedom)
+    stop = NoiseStop(2 * family.freedom, is_final_fit=True)
     result, model = descend(optimizer, linearize, structure.vectors, stop=stop)
     sizes = np.bincount(structure.labels)
     freedom = (count - 1) * size**2 + int(sizes @ sizes) - count * len(sizes)

@@ -68,11 +68,10 @@ def _fit_with_levels(
     else:
         shares = np.ones(count)
         reweightings = _MOST_REWEIGHTINGS if count > 3 else 0
+    stop = NoiseStop(freedom, is_final_fit=True)
     for turn in range(reweightings + 1):
         weighted_start = start._replace(homogeneous=start.homogeneous / shares[:, None])
-        fit = descent(
-            given.entries / shares[:, None, None], weighted_start, NoiseStop(freedom)
-        )
+        fit = descent(given.entries / shares[:, None, None], weighted_start, stop)
         start = fit.end._replace(homogeneous=fit.end.homogeneous * shares[:, None])
         if turn == reweightings or fit.status is not Status.CONVERGED:
             break
