@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 # The shares of the cost's standard deviation that are not worth gaining, found by trial
 # in benchmarks.hard_inputs. A triangularization only has to show the structure.
-_NEGLIGIBLE_IN_A_START = 0.25
+_NEGLIGIBLE_IN_A_START = 0.4
 # A final fit puts its last gains into its most sensitive values. With the share above,
 # ill-conditioned families had up to twice the error.
 _NEGLIGIBLE_IN_A_FIT = 0.025

@@ -129,8 +129,8 @@ def test_no_warning_advises_an_option_that_joint_eig_lacks(monkeypatch):
 
 def test_the_rule_judges_three_steps_against_the_costs_own_scatter():
     stop = NoiseStop(freedom=200)  # The deviation is a tenth of the cost.
-    assert stop.is_reached([5, 1.024, 1.008, 1.001, 1])
-    assert not stop.is_reached([5, 1.026, 1.008, 1.001, 1])
+    assert stop.is_reached([5, 1.039, 1.008, 1.001, 1])
+    assert not stop.is_reached([5, 1.041, 1.008, 1.001, 1])
     assert not stop.is_reached([1.002, 1.001, 1])
     assert not NoiseStop(freedom=0).is_reached([1.000003, 1.000002, 1.000001, 1])
 
