@@ -17,6 +17,7 @@ from jtri_manopt.optimizers._descent import (
     check_problem,
     descend,
     has_converged,
+    has_own_tolerance,
     is_nearly_stationary,
     stopping_criterion,
 )

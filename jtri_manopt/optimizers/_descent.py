@@ -32,6 +32,7 @@ from jtri_manopt.optimizers._noise_stop import NEVER, NoiseStop
 # A method that finds no lower cost has still converged if the cost lies at most
 # _STALL_TOLERANCE · cost above the minimum, apart from rounding.
 _STALL_TOLERANCE = 1e-8
+_DEFAULT_TOLERANCE = 1e-12
 _COLUMNS = [("Iteration", "9d"), ("Cost", "+.16e"), ("Gradient norm", ".8e")]
 
 
@@ -191,7 +192,7 @@ class Descent(Optimizer):
         verbosity: int = 2,
         log_verbosity: int = 0,
         *,
-        tolerance: float = 1e-12,
+        tolerance: float = _DEFAULT_TOLERANCE,
         callback: Callback | None = None,
     ) -> None:
         super().__init__(
@@ -240,6 +241,15 @@ class Descent(Optimizer):
         if isinstance(problem, HasOwnResult):
             return problem._own_result(result)  # noqa: SLF001 (private to users)
         return result
+
+
+def has_own_tolerance(optimizer: Optimizer) -> bool:
+    """Test whether an optimizer's test of convergence differs from its default."""
+    least_gradient = pymanopt_private.options_of(optimizer)["min_gradient_norm"]
+    if not isinstance(optimizer, Descent):
+        return least_gradient != pymanopt_private.DEFAULT_OPTIONS["min_gradient_norm"]
+    tolerance = optimizer._method.tolerance  # noqa: SLF001 (private to users)
+    return least_gradient != 0 or tolerance != _DEFAULT_TOLERANCE
 
 
 def check_problem(optimizer: Descent, problem: Any) -> None:

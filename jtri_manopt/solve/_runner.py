@@ -25,6 +25,7 @@ from jtri_manopt.optimizers import (
     check_callback,
     check_problem,
     descend,
+    has_own_tolerance,
     stopping_criterion,
 )
 from jtri_manopt.problem import problem_of
@@ -76,7 +77,8 @@ class Runner:
             return Run(family, result, model)
         # A stationary point is promised. Only a given tolerance asks for the exact
         # bottom of a flat valley.
-        has_tolerance = self._explicit & {"tolerance", "min_gradient_norm"}
+        is_named = bool(self._explicit & {"tolerance", "min_gradient_norm"})
+        has_tolerance = is_named or has_own_tolerance(self.optimizer)
 
         def is_enough(costs: list[float], point: Array) -> bool:
             if has_tolerance or not NoiseStop(family.freedom).is_reached(costs):

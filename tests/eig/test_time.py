@@ -162,6 +162,15 @@ def test_joint_schur_stays_stationary_under_heavy_noise(seed):
     )
 
 
+@pytest.mark.parametrize("option", [{"tolerance": 1e-13}, {"min_gradient_norm": 1e-13}])
+def test_a_tolerance_is_kept_whether_named_or_set_on_the_optimizer(option):
+    matrices = worst_cases.multiple_roots(np.random.default_rng(1), 1e-4)
+    named = jt.joint_schur(matrices, **option)
+    on_instance = jt.joint_schur(matrices, optimizer=jt.GaussNewton(**option))
+    assert on_instance.cost == named.cost
+    assert named.cost < jt.joint_schur(matrices).cost
+
+
 def test_the_check_does_not_try_each_matrix_on_all_the_others(monkeypatch):
     calls = []
     residuals = check.residuals
