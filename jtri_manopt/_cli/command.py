@@ -102,11 +102,12 @@ def _run(options: argparse.Namespace) -> int:
             sigma = options.noise * len(result.point)
         eig = None
         if options.eig:
-            if limit:
-                limit["max_time"] = max(
-                    options.max_time - (time.perf_counter() - began), 0
-                )
-            eig = joint_eig(matrices, sigma=sigma, merge=options.merge, **limit)
+            time_left = None
+            if options.max_time is not None:
+                time_left = max(began + options.max_time - time.perf_counter(), 0)
+            eig = joint_eig(
+                matrices, sigma=sigma, merge=options.merge, max_time=time_left
+            )
         arrays = output.named_arrays(result, eig)
         report = output.report(result, eig, arrays)
     if target is not None:
