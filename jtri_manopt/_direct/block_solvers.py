@@ -138,10 +138,8 @@ def solve_noncommuting(
 
 def _with_noise(slices: Slices, noise: Array) -> tuple[Slices, float]:
     """Add noise, (N + 1, m, m), to the errors; return by what factor they grow too."""
-    noise = noise * slices.errors.any(
-        axis=(1, 2), keepdims=True
-    )  # An exact B stays so.
-    errors = np.hypot(slices.errors, noise)
+    is_inexact = slices.errors.any(axis=(1, 2), keepdims=True)
+    errors = np.hypot(slices.errors, noise * is_inexact)  # An exact B stays exact.
     excess = float(np.linalg.norm(errors) / np.linalg.norm(slices.errors))
     return Slices(slices.entries, errors), excess
 

@@ -8,9 +8,10 @@ unless it is zero.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, stdtrit
+from scipy.special import chdtri
 
 from jtri_manopt._base.linalg import TINY, Array, identity, patternless, squared_modulus
+from jtri_manopt._base.student import student_widening
 from jtri_manopt._direct.slices import Slices, sure_inverse
 from jtri_manopt._triangular import FALSE_ALARM, Family, fair_mixtures
 
@@ -97,7 +98,7 @@ def entry_noise(slices: Slices) -> EntryNoise | None:
     unexplained = np.count_nonzero((energies > explained)[is_reached])
     is_everywhere = unexplained > _MOST_ENTRIES * is_reached.sum()
     is_small = levels[best] < _UNRELATED * chdtri(freedom, 1 - FALSE_ALARM) / freedom
-    level = levels[best] ** 0.5 * stdtrit(freedom, 0.975) / 1.96
+    level = levels[best] ** 0.5 * student_widening(freedom)
     return EntryNoise(
         relative=level,
         even=level * ratio,

@@ -130,11 +130,11 @@ class Family:
     def linearize(self, point: Array) -> SchurModel:
         """Return the `Linearization` at an orthonormal point, (d, d), unchecked."""
         point = point.astype(self.stack.dtype, copy=False)
-        model: type[SchurModel] = (
-            DenseSchurModel if is_small(self.stack) else SchurModel
-        )
+        model: type[SchurModel] = SchurModel
         if self.size >= _LEAST_HERMITIAN and self.is_hermitian:
             model = HermitianModel
+        elif is_small(self.stack):
+            model = DenseSchurModel
         return model(self.stack, point, self.scale, 2 * EPS * self.norm)
 
     def linearize_partly(self, point: Array) -> PartialModel:

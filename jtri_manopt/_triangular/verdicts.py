@@ -19,7 +19,7 @@ UNEXPLAINED = 50.0
 # How much a variance may be off because the noise differs between entries.
 UNEVEN = 10.0
 # The share of the matrices' size up to which noise counts as small.
-SMALL_NOISE = 1e-3
+_SMALL_NOISE = 1e-3
 # Noisy multiples of the identity have the residual of unrelated matrices, and no
 # test parts the two. By convention they are the former below this share of the whole.
 _SCALAR_NOISE = 0.02
@@ -87,6 +87,11 @@ def looks_unrelated(family: Family) -> bool:
     return is_large and implied < UNEXPLAINED * noise.triangular_variance
 
 
+def is_small_noise(family: Family, variance: float) -> bool:
+    """Test whether this variance on every entry is small for the matrices' size."""
+    return variance * family.stack.size < (_SMALL_NOISE * family.norm) ** 2
+
+
 def is_in_flat_valley(family: Family, model: SchurModel) -> bool:
     """Test whether small noise explains the cost, and leaves some values unresolved.
 
@@ -94,7 +99,7 @@ def is_in_flat_valley(family: Family, model: SchurModel) -> bool:
     would crawl for hundreds of steps.
     """
     variance = residual_variance(family, model)
-    is_small = variance * family.stack.size < (SMALL_NOISE * family.norm) ** 2
+    is_small = is_small_noise(family, variance)
     if family.is_hermitian or not is_small or is_poor_fit(family, model):
         return False
     gaps = squared_gaps(stacks.diagonals(model.rotated))

@@ -10,9 +10,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import stdtrit
 
 from jtri_manopt._base.linalg import EPS, Array, binary_scale, squared_modulus
+from jtri_manopt._base.student import student_widening
 from jtri_manopt._direct import homogeneous
 from jtri_manopt.eig._modal import ModalSlices, Rest, diagonal_variances
 from jtri_manopt.eig._request import Request
@@ -54,8 +54,7 @@ def quotient_errors(slices: Array, result: EigResult) -> Array:
         view = _View(slices, result, is_pencil=True)
     except np.linalg.LinAlgError:  # The vectors are dependent.
         return np.full(result.eigenvalues.shape, np.inf)
-    of_rows = squared_modulus(view.modal.left).sum(axis=1)
-    return view.errors_from(view.levels[:, None] ** 2 * of_rows)
+    return view.errors_from(view.levels[:, None] ** 2 * view.modal.white_gains)
 
 
 class _View:
@@ -138,8 +137,7 @@ def _floor(view: _View, result: EigResult) -> Array:
         members = list(cluster.indices)
         best = floor[:, members].min(axis=1, keepdims=True)
         floor[:, members] = best / len(members) ** 0.5
-    # This takes 95% intervals from the normal distribution to Student's.
-    return floor * stdtrit(modal.freedom, 0.975) / 1.96
+    return floor * student_widening(modal.freedom)
 
 
 def _plausible_accounts(modal: ModalSlices, levels: Array) -> list[Rest]:

@@ -51,6 +51,8 @@ class ModalSlices:
     ----------
     homogeneous : ndarray, shape (S, r)
     right, left : ndarray, shapes (d, r) and (r, d)
+    white_gains : ndarray, shape (r,)
+        The variance of each row's modal entries under white noise of variance 1.
     quotients : ndarray, shape (S, r)
         The diagonals of the modal slices: two-sided Rayleigh quotients.
     freedom : int
@@ -77,6 +79,7 @@ class ModalSlices:
             left_factor = np.einsum("ni,nki->ki", homogeneous.conj(), self._images)
         self.homogeneous = homogeneous
         self.left = np.linalg.inv(left_factor)
+        self.white_gains = squared_modulus(self.left).sum(axis=1)
         self.quotients = np.einsum("ik,nki->ni", self.left, self._images)
         self._left_factor = left_factor
         # Each entry has one value in each slice, less those that the vectors remove.
@@ -86,10 +89,9 @@ class ModalSlices:
 
     def white(self, levels: Array) -> Pattern:
         """Return the pattern of white noise with these standard deviations, (S,)."""
-        row_norms = squared_modulus(self.left).sum(axis=1)
-        columns = np.ones(len(row_norms))  # The right vectors have length 1.
+        columns = np.ones(len(self.left))  # The right vectors have length 1.
         return lambda rows: (
-            levels[:, None, None] ** 2 * np.outer(row_norms[rows], columns)
+            levels[:, None, None] ** 2 * np.outer(self.white_gains[rows], columns)
         )
 
     def relative(self) -> Pattern:
@@ -121,8 +123,7 @@ class ModalSlices:
         That is under white noise, and if the vectors were known.
         """
         gram = _projector_gram(self._left_factor, np.linalg.inv(self.right))
-        of_quotients = squared_modulus(self.left).sum(axis=1)
-        return np.clip(np.linalg.pinv(gram).diagonal().real / of_quotients, 0, 1)
+        return np.clip(np.linalg.pinv(gram).diagonal().real / self.white_gains, 0, 1)
 
     def white_correlation(self) -> float:
         """Return how much white noise correlates the entries off the diagonal.

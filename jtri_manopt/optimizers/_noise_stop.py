@@ -7,7 +7,7 @@ from typing import NamedTuple
 # in benchmarks.hard_inputs. A triangularization only has to show the structure.
 _NEGLIGIBLE_IN_A_START = 0.4
 # A final fit puts its last gains into its most sensitive values. With the share above,
-# ill-conditioned families had up to twice the error.
+# ill-conditioned pairs had over twice the error.
 _NEGLIGIBLE_IN_A_FIT = 0.025
 # One step can gain little by chance, so this many are judged together.
 _STEPS = 3

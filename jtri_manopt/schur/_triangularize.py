@@ -120,9 +120,7 @@ def _start(family: Family, rng: np.random.Generator) -> _Start:
     plain = _Start(*default_start(family, rng))
     noise = family.commutator_noise
     # Under larger noise, distinct eigenvalues would pass for one too often.
-    is_small = (
-        noise.variance * family.stack.size < (verdicts.SMALL_NOISE * family.norm) ** 2
-    )
+    is_small = verdicts.is_small_noise(family, noise.variance)
     if family.size < 2 or not is_small or family.is_hermitian or noise.may_not_commute:
         return plain
 

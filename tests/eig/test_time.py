@@ -205,6 +205,6 @@ def test_the_rule_costs_ill_conditioned_fits_little_accuracy(monkeypatch):
     monkeypatch.setattr(NoiseStop, "negligible_gain", lambda *_: 0.0)
     ratios = stopped / np.array([error(truth) for truth in truths])
     # Draws scatter both ways: the mean is 1.06 and the worst 1.65. A final fit that
-    # stops as early as a start has a mean near 2.
+    # stops as early as a start has a mean of 2.6.
     assert np.exp(np.log(ratios).mean()) < 1.15
     assert ratios.max() < 2

@@ -83,11 +83,11 @@ class _NoisyDiagonals:
         self._variance = variance
         gaps = squared_gaps(self._eigenvalues)
         self.distances = np.sqrt(gaps)
-        self._conditions = np.fmin(triangular_conditions(stack, gaps + variance), 1e100)
+        conditions = np.fmin(triangular_conditions(stack, gaps + variance), 1e100)
         # The largest gap that noise gives a double eigenvalue of a normal family.
         self._noise_gap = (root_count + _DEVIATES) * (2 * variance) ** 0.5
         # One matrix's condition overstates the joint error, so this only screens.
-        radii = (root_count + RESOLVED) * variance**0.5 * self._conditions
+        radii = (root_count + RESOLVED) * variance**0.5 * conditions
         self.could_be_equal = self.distances <= radii[:, None] + radii
         np.fill_diagonal(self.could_be_equal, False)
 

@@ -9,9 +9,10 @@ from functools import cache
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import chdtri, stdtrit
+from scipy.special import chdtri
 
 from jtri_manopt._base.linalg import Array, lower_mask, squared_gaps, squared_modulus
+from jtri_manopt._base.student import student_widening
 from jtri_manopt._triangular import LEAST_SHARE, Family, Scaling, stacks, verdicts
 from jtri_manopt.solve import Run, Runner
 
@@ -148,8 +149,7 @@ def _with_a_level_for_each_matrix(even_run: Run) -> tuple[NoiseModel, Run] | Non
     if not _deviance(even_run) - _deviance(run) > limit:
         return None
     variance = float(np.exp(log_variances.min() - 2 * np.log(run.family.scale)))
-    # This takes 95% intervals from the normal distribution to Student's.
-    widening = stdtrit(np.maximum(freedoms, 1), 0.975)[:, None] / 1.96
+    widening = student_widening(np.maximum(freedoms, 1))[:, None]
     return _model("levels", variance, run)._replace(widening=widening), run
 
 

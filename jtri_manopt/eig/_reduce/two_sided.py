@@ -5,10 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, polygamma, stdtrit
+from scipy.special import digamma, polygamma
 
 from jtri_manopt._base.linalg import EPS, TINY, Array, adjoint, squared_modulus
 from jtri_manopt._base.status import Status
+from jtri_manopt._base.student import student_widening
 from jtri_manopt._triangular import verdicts
 from jtri_manopt.eig._fit.noise_model import FALSELY_UNEVEN
 from jtri_manopt.eig._fit.probes import probed_gains
@@ -165,7 +166,7 @@ def rayleigh_quotients(
     eigenvalues = quotients[:-1] / quotients[-1]
     errors = np.sqrt(variances[:-1] + squared_modulus(eigenvalues) * variances[-1])
     # Each error rests on one row and one column, and gets Student's 95% interval.
-    errors *= stdtrit(modal.freedom / size, 0.975) / 1.96
+    errors *= student_widening(modal.freedom / size)
     return PencilEstimate(
         quotients, start.vectors, levels, partial(np.asarray, errors), Method.QUOTIENTS
     )
@@ -179,12 +180,10 @@ def _modal(given: ScaledPencil, start: Start) -> ModalSlices:
 
 
 def _shares_from_residual(fit: _Fit, shares: Array) -> Array | None:
-    """Return better shares of the noise, (N + 1,), or None if these will do."""
+    """Return better shares of the noise, (N + 1,), or None if one level will do."""
     freedoms = _freedoms(fit.end.homogeneous)
-    if (
-        not verdicts.are_uneven(fit.energies, freedoms, FALSELY_UNEVEN)
-        and np.ptp(shares) == 0
-    ):
+    are_equal = np.ptp(shares) == 0
+    if are_equal and not verdicts.are_uneven(fit.energies, freedoms, FALSELY_UNEVEN):
         return None
     shares = shares * np.sqrt(fit.energies / freedoms)
     return np.maximum(shares / shares.max(), 1 / _WIDEST_RATIO)
